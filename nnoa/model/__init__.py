@@ -1,0 +1,1 @@
+"""Variables, expressions and constraints, and their compilation to a standard form."""

@@ -1,0 +1,88 @@
+"""The frozen standard form that every solve works from.
+
+minimise    cost @ x + output_cost @ y + constant
+subject to  row_lo <= matrix @ x + output_matrix @ y <= row_hi,  lb <= x <= ub,  x[integer] whole
+where       y[call.outputs] = call's module applied to call.inputs @ x + call.offset
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+
+@dataclass(frozen=True)
+class DecisionInput:
+    """An argument cut from the flat decision input: `u[:, start : start + size]`, reshaped."""
+
+    start: int
+    shape: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class ContextInput:
+    """An argument that depends on parameters alone: `context[index]`, which may differ by row."""
+
+    index: int
+
+
+@dataclass(frozen=True, eq=False)
+class ConstantInput:
+    """A fixed tensor, repeated along the batch axis."""
+
+    value: torch.Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Invocation:
+    """A module and how to build its arguments. It does not depend on any parameter's value.
+
+    An argument is one of the three input kinds above, or any other object, which passes through.
+    """
+
+    name: str
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: Mapping[str, Any]
+    input_size: int
+    output_shape: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class CallForm:
+    invocation: Invocation
+    inputs: sp.csr_array  # [input_size, n]
+    offset: np.ndarray  # [input_size]
+    context: tuple[np.ndarray, ...]  # no batch axis; integer and boolean arrays keep their dtype
+    outputs: slice  # this call's place in y
+
+
+@dataclass(frozen=True)
+class Span:
+    """A named array of variables or rows, and where it starts in the flat order."""
+
+    name: str
+    start: int
+    shape: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class StandardForm:
+    lb: np.ndarray
+    ub: np.ndarray
+    integer: np.ndarray
+    cost: np.ndarray
+    output_cost: np.ndarray
+    constant: float
+    sign: float  # the user's objective is sign times the minimised one
+    matrix: sp.csr_array
+    output_matrix: sp.csr_array
+    row_lo: np.ndarray
+    row_hi: np.ndarray
+    calls: tuple[CallForm, ...]
+    variables: tuple[Span, ...]
+    constraints: tuple[Span, ...]
+    parameters: Mapping[str, np.ndarray]

@@ -1,0 +1,1 @@
+"""All that runs the user's modules: values, derivatives, structure and curvature."""

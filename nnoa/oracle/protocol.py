@@ -1,0 +1,46 @@
+"""What the search knows of a problem's modules."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """The module outputs as y = mix @ p(x) + linear @ x + constant, for P scalar functions p.
+
+    Each piece feeds one output, with weight 1. The pieces of a convex output are each convex, and those
+    of a concave one each concave. An affine output has none.
+    """
+
+    support: sp.csr_array  # [P, n], sorted indices: the unfixed variables a piece may depend on
+    output: np.ndarray  # [P]: the output that each piece feeds
+    mix: sp.csr_array  # [m, P]
+    linear: sp.csr_array  # [m, n]
+    constant: np.ndarray  # [m]
+    convex: np.ndarray  # [P]: proved over the box
+    concave: np.ndarray  # [P]
+    precision: np.ndarray  # [P]: machine epsilon of the arithmetic behind each piece
+
+
+class Oracle(Protocol):
+    """Points are float64 [B, n] and lie in the box. Outside a module's domain, values are NaN."""
+
+    pieces: Pieces
+    module_calls: int
+    module_rows: int
+    module_time: float
+
+    def outputs(self, points: np.ndarray) -> np.ndarray:
+        """The outputs [B, m] from the user's own modules, never from a graph."""
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """The pieces' values, [B, P]."""
+
+    def tangents(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values [B, P] and slopes [B, support.nnz], in the order of `pieces.support.indices`."""
+
+    def curvature(self, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which pieces are proved convex, and concave, over a smaller box."""

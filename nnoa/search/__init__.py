@@ -1,0 +1,1 @@
+"""The search: cuts, heuristics, the incumbent and the bound."""

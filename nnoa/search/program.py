@@ -1,0 +1,85 @@
+"""The standard form restated over the oracle's pieces p(x), with linear rows set apart.
+
+minimise    cost @ x + piece_cost @ p + constant
+subject to  row_lo <= matrix @ x <= row_hi,  nl_lo <= nl_matrix @ x + nl_weights @ p <= nl_hi
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from nnoa.model.form import StandardForm
+from nnoa.oracle.protocol import Pieces
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    lb: np.ndarray
+    ub: np.ndarray
+    integer: np.ndarray
+    cost: np.ndarray
+    piece_cost: np.ndarray
+    constant: float
+    matrix: sp.csr_array
+    row_lo: np.ndarray
+    row_hi: np.ndarray
+    nl_matrix: sp.csr_array
+    nl_weights: sp.csr_array
+    nl_lo: np.ndarray
+    nl_hi: np.ndarray
+
+    @classmethod
+    def build(cls, form: StandardForm, pieces: Pieces, lb: np.ndarray, ub: np.ndarray) -> "Program":
+        matrix = sp.csr_array(form.matrix + form.output_matrix @ pieces.linear)
+        weights = sp.csr_array(form.output_matrix @ pieces.mix)
+        matrix.eliminate_zeros()
+        weights.eliminate_zeros()
+        shift = form.output_matrix @ pieces.constant
+        lo, hi = form.row_lo - shift, form.row_hi - shift
+        binding = np.isfinite(lo) | np.isfinite(hi)
+        curved = np.diff(weights.indptr) > 0
+        linear, nonlinear = np.flatnonzero(binding & ~curved), np.flatnonzero(binding & curved)
+        return cls(
+            lb=lb,
+            ub=ub,
+            integer=form.integer,
+            cost=form.cost + pieces.linear.T @ form.output_cost,
+            piece_cost=pieces.mix.T @ form.output_cost,
+            constant=form.constant + float(form.output_cost @ pieces.constant),
+            matrix=matrix[linear],
+            row_lo=lo[linear],
+            row_hi=hi[linear],
+            nl_matrix=matrix[nonlinear],
+            nl_weights=weights[nonlinear],
+            nl_lo=lo[nonlinear],
+            nl_hi=hi[nonlinear],
+        )
+
+    @cached_property
+    def needs(self) -> np.ndarray:
+        """[2, P]: which pieces must be convex, and which concave, for the problem to be convex."""
+        weights = self.nl_weights.tocoo()
+        capped, floored = np.isfinite(self.nl_hi)[weights.row], np.isfinite(self.nl_lo)[weights.row]
+        positive = weights.data > 0
+        convex, concave = self.piece_cost > 0, self.piece_cost < 0
+        convex[weights.col[np.where(positive, capped, floored)]] = True
+        concave[weights.col[np.where(positive, floored, capped)]] = True
+        return np.stack([convex, concave])
+
+    def objective(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """[B], from points [B, n] and their pieces' values [B, P]."""
+        used = self.piece_cost != 0
+        return points @ self.cost + values[:, used] @ self.piece_cost[used] + self.constant
+
+    def activities(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The nonlinear rows' values, [B, rows]."""
+        return (self.nl_matrix @ points.T + self.nl_weights @ values.T).T
+
+    def excess(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """How far each nonlinear row is violated, [B, rows]: negative inside, infinite if undefined."""
+        activity = self.activities(points, values)
+        with np.errstate(invalid="ignore"):
+            excess = np.maximum(self.nl_lo - activity, activity - self.nl_hi)
+        return np.where(np.isfinite(activity), excess, np.inf)

@@ -1,0 +1,176 @@
+"""The incumbent, the bound and the limits. A point becomes a plan only through `Tracker.offer`."""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnoa.model.form import StandardForm
+from nnoa.options import Options
+from nnoa.result import Record, Status, relative_gap
+
+KEPT_PLANS = 11  # the best and its alternatives
+ROUNDING = 1e-13  # of a row's size: what float64 cannot resolve, whatever the tolerance
+
+
+class Stop(Exception):
+    """Unwinds the search at a limit, an interrupt or a failure."""
+
+    def __init__(self, status: Status, cause: str = "") -> None:
+        super().__init__(cause)
+        self.status, self.cause = status, cause
+
+
+class ConvexityViolated(Exception):
+    """A piece was seen to curve the wrong way, so no bound built on tangents stands."""
+
+    def __init__(self, piece: int) -> None:
+        super().__init__(piece)
+        self.piece = piece
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A checked point. `value` is the minimised objective."""
+
+    x: np.ndarray
+    outputs: np.ndarray
+    value: float
+    violation: float
+
+
+class Tracker:
+    """Everything here is in the minimised sense, except the records."""
+
+    def __init__(
+        self,
+        form: StandardForm,
+        options: Options,
+        outputs: Callable[[np.ndarray], np.ndarray],
+        started: float,
+        observer: Callable[[Record], None] | None = None,
+        stop: threading.Event | None = None,
+    ) -> None:
+        self._form, self._options, self._outputs = form, options, outputs
+        self._observer, self._stop, self._started = observer, stop, started
+        self._deadline = started + (np.inf if options.time_limit is None else options.time_limit)
+        self._linear = np.diff(form.output_matrix.indptr) == 0
+        self._sizes, self._output_sizes = abs(form.matrix), abs(form.output_matrix)
+        self._plans: dict[bytes, Plan] = {}
+        self._improved = False
+        self.best: Plan | None = None
+        self.bound = -np.inf  # infinite when infeasibility is proved
+        self.history: list[Record] = []
+        self.cuts = 0
+
+    @property
+    def value(self) -> float:
+        return np.inf if self.best is None else self.best.value
+
+    @property
+    def plans(self) -> list[Plan]:
+        """The best plan of each integer choice met, best first."""
+        return sorted(self._plans.values(), key=lambda plan: plan.value)
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def remaining(self) -> float:
+        return self._deadline - time.perf_counter()
+
+    def tolerance(self, value: float) -> float:
+        """The gap that the options allow at an objective value."""
+        return max(self._options.abs_gap, self._options.rel_gap * abs(value))
+
+    @property
+    def cutoff(self) -> float:
+        """A bound at or above this closes the gap."""
+        return np.inf if self.best is None else self.value - 0.99 * self.tolerance(self.value)
+
+    @property
+    def closed(self) -> bool:
+        if self.best is None:
+            return self.bound == np.inf
+        return self.value - self.bound <= self.tolerance(self.value)
+
+    def raise_bound(self, bound: float) -> None:
+        """Take a bound that is valid for the whole problem."""
+        if bound > self.bound:
+            self.bound = float(bound)
+
+    def offer(self, points: np.ndarray) -> np.ndarray:
+        """Check points [B, n] against the user's rows and modules, and keep the good ones.
+
+        Integers are rounded first. Returns each point's value, infinite where it is infeasible.
+        """
+        form = self._form
+        points = np.atleast_2d(points)
+        points = np.clip(np.where(form.integer, np.round(points), points), form.lb, form.ub) + 0.0
+        values = np.full(len(points), np.inf)
+        whole = (points == np.round(points))[:, form.integer].all(1) & np.isfinite(points).all(1)
+        # Modules may be undefined off the linear rows, so those are checked first.
+        no_outputs = np.zeros((len(points), len(form.output_cost)))
+        linear_violation = self._violations(points, no_outputs)[:, self._linear].max(1, initial=0.0)
+        rows = np.flatnonzero(whole & (linear_violation <= self._options.feasibility_tol))
+        if len(rows) == 0:
+            return values
+        points, outputs = points[rows], self._outputs(points[rows])
+        violation = self._violations(points, outputs).max(1, initial=0.0)
+        used = form.output_cost != 0
+        with np.errstate(invalid="ignore", over="ignore"):
+            objective = points @ form.cost + outputs[:, used] @ form.output_cost[used] + form.constant
+        feasible = np.flatnonzero((violation <= self._options.feasibility_tol) & np.isfinite(objective))
+        values[rows[feasible]] = objective[feasible]
+        for i in feasible:
+            self._keep(Plan(points[i].copy(), outputs[i].copy(), float(objective[i]), float(violation[i])))
+        return values
+
+    def checkpoint(self) -> None:
+        """Raise `Stop` if the search must end now. Cheap: call it in every loop."""
+        if self._stop is not None and self._stop.is_set():
+            raise Stop(Status.INTERRUPTED)
+        if self.remaining <= 0:
+            raise Stop(Status.TIME_LIMIT)
+
+    def record(self, phase: str) -> None:
+        """End an iteration: log it, tell the callback, and raise `Stop` at a limit."""
+        record = self.snapshot(phase)
+        self.history.append(record)
+        self._improved = False
+        if self._observer is not None:
+            self._observer(record)
+        if self._options.callback is not None and self._options.callback(record):
+            raise Stop(Status.INTERRUPTED, "the callback")
+        if self._options.max_iterations is not None and len(self.history) >= self._options.max_iterations:
+            raise Stop(Status.ITERATION_LIMIT)
+        self.checkpoint()
+
+    def snapshot(self, phase: str) -> Record:
+        sign = self._form.sign
+        objective = None if self.best is None else sign * self.value
+        bound = sign * min(self.bound, self.value) if np.isfinite(self.bound) else None
+        gap = None if objective is None or bound is None else relative_gap(objective, bound)
+        iteration = len(self.history) + 1
+        return Record(iteration, self.elapsed, phase, objective, bound, gap, self._improved, self.cuts)
+
+    def _violations(self, points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        form = self._form
+        with np.errstate(invalid="ignore", over="ignore"):
+            activity = (form.matrix @ points.T + form.output_matrix @ outputs.T).T
+            size = (self._sizes @ np.abs(points.T) + self._output_sizes @ np.abs(outputs.T)).T
+            violation = np.maximum(form.row_lo - activity, activity - form.row_hi) - ROUNDING * size
+        return np.where(np.isfinite(activity), violation, np.inf)
+
+    def _keep(self, plan: Plan) -> None:
+        key = plan.x[self._form.integer].tobytes()
+        if key in self._plans and self._plans[key].value <= plan.value:
+            return
+        self._plans[key] = plan
+        if len(self._plans) > KEPT_PLANS:
+            del self._plans[max(self._plans, key=lambda other: self._plans[other].value)]
+        if plan.value < self.value:
+            self.best, self._improved = plan, True

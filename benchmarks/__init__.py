@@ -1,0 +1,1 @@
+"""Benchmarks of nnoa beside other solvers: `python -m benchmarks --help`."""

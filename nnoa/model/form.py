@@ -5,8 +5,9 @@ subject to  row_lo <= matrix @ x + output_matrix @ y <= row_hi,  lb <= x <= ub, 
 where       y[call.outputs] = call's module applied to call.inputs @ x + call.offset
 """
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,7 @@ class CallForm:
     offset: np.ndarray  # [input_size]
     context: tuple[np.ndarray, ...]  # no batch axis; integer and boolean arrays keep their dtype
     outputs: slice  # this call's place in y
+    token: str = field(default="", repr=False)  # random; lets a result recognise the call
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,17 @@ class Span:
     name: str
     start: int
     shape: tuple[int, ...]
+    labels: tuple[tuple[Any, ...] | None, ...] = ()  # the user's labels for each axis, if any
+    choice: bool = False  # one-hot along the last axis, whose labels are the options
+    token: str = field(default="", repr=False, compare=False)  # random; tells namesakes apart
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def place(self) -> slice:
+        return slice(self.start, self.start + self.size)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,9 @@
 """The recorded operations of one module call, on a batch of one row."""
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from math import prod
 from typing import Any
 
 import torch
@@ -30,6 +33,16 @@ class Node:
     varies: bool  # depends on the decisions, not on context alone
     where: str  # the submodule that ran it, such as "hidden.2 (Tanh)"; may be empty
 
+    @property
+    def numel(self) -> int:
+        return prod(self.shape)
+
+    @cached_property
+    def operands(self) -> tuple[int, ...]:
+        """The nodes that this one reads, each once."""
+        found = leaves((self.args, tuple(self.kwargs.values())))
+        return tuple(dict.fromkeys(leaf.index for leaf in found if isinstance(leaf, Ref)))
+
 
 @dataclass(frozen=True, eq=False)
 class Graph:
@@ -38,6 +51,36 @@ class Graph:
     nodes: tuple[Node, ...]
     output: Ref  # [1, m]
 
+    def ancestors(self, targets: Iterable[int]) -> list[int]:
+        """The targets and all that they are computed from, in running order."""
+        needed = set(targets)
+        for index in reversed(range(len(self.nodes))):
+            if index in needed:
+                needed.update(self.nodes[index].operands)
+        return sorted(needed)
+
 
 class UntraceableError(Exception):
     """The module has no fixed graph. The message says why, in words for the user."""
+
+
+def leaves(value: Any) -> Iterator[Any]:
+    """The items of nested lists and tuples."""
+    for item in value:
+        if isinstance(item, list | tuple):
+            yield from leaves(item)
+        else:
+            yield item
+
+
+def substitute(value: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
+    """A copy of an operation's arguments, with each instance of `kind` replaced."""
+    if isinstance(value, kind):
+        return replace(value)
+    if isinstance(value, list):
+        return [substitute(item, kind, replace) for item in value]
+    if isinstance(value, tuple):
+        return tuple([substitute(item, kind, replace) for item in value])
+    if isinstance(value, dict):
+        return {name: substitute(item, kind, replace) for name, item in value.items()}
+    return value

@@ -1,10 +1,12 @@
 """The LP and MILP that a search grows: minimise cost @ x over a box and two-sided rows."""
 
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import TYPE_CHECKING, Literal, Protocol
 
 import numpy as np
-import scipy.sparse as sp
+
+if TYPE_CHECKING:  # the child process reads this file, and starts faster without SciPy
+    import scipy.sparse as sp
 
 # "infeasible" under a cutoff means that no point is better than the cutoff.
 Outcome = Literal["optimal", "infeasible", "unbounded", "limit", "failed"]
@@ -39,7 +41,7 @@ class Solution:
 class Master(Protocol):
     """Changes are cheap and are sent with the next solve. An LP restarts from its last basis."""
 
-    def add_rows(self, matrix: sp.csr_array, lo: np.ndarray, hi: np.ndarray) -> None: ...
+    def add_rows(self, matrix: "sp.csr_array", lo: np.ndarray, hi: np.ndarray) -> None: ...
 
     def delete_rows(self, rows: np.ndarray) -> None:
         """Later rows move up, keeping their order."""

@@ -1,0 +1,1 @@
+"""What runs in the child process. It may import NumPy and a solver, but neither SciPy nor torch."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,3 +35,13 @@ def batched(graph: Graph, nodes: Sequence[int]) -> Callable[..., list[Tensor]]:
         return [values[index].reshape(-1) for index in nodes]
 
     return torch.func.vmap(one_row)
+
+
+def picked(graph: Graph, node: np.ndarray, element: np.ndarray) -> Callable[..., Tensor]:
+    """A differentiable function from (u [B, k], *context) to one element of each listed node, [B, len(node)]."""
+    if not len(node):
+        return lambda u, *context: u[:, :0]
+    nodes, part = np.unique(node, return_inverse=True)
+    starts = np.cumsum([0, *(graph.nodes[index].numel for index in nodes)])
+    columns, evaluate = starts[part] + element, batched(graph, nodes.tolist())
+    return lambda u, *context: torch.cat([v.to(u.dtype) for v in evaluate(u, *context)], 1)[:, columns]

@@ -43,3 +43,20 @@ def functional(op: Any) -> Any:
 def _inputs(op: Any) -> list[str]:
     outputs = written(op)
     return [str(a.type) for a in op._schema.arguments if not (a.kwarg_only and a.name in outputs)]
+
+
+@cache
+def tags_of(op: Any) -> frozenset[str]:
+    return frozenset(tag.name for tag in op.tags)
+
+
+@cache
+def is_pointwise(op: Any) -> bool:
+    """Whether each result element comes from the matching elements of the broadcast operands alone."""
+    return "pointwise" in tags_of(op) or name_of(op) in _UNTAGGED_POINTWISE
+
+
+_UNTAGGED_POINTWISE = {
+    *("relu", "leaky_relu", "elu", "celu", "gelu", "silu", "mish", "softplus", "_prelu_kernel", "threshold"),
+    *("hardtanh", "hardsigmoid", "hardswish", "hardshrink", "softshrink", "floor_divide", "_to_copy", "rsub"),
+}

@@ -3,7 +3,6 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from types import FrameType
 from typing import Any
 
@@ -13,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from nnoa.oracle.graph.nodes import Graph, Ref, UntraceableError, leaves, substitute
-from nnoa.oracle.graph.schema import arguments, functional, name_of, written
+from nnoa.oracle.graph.schema import arguments, functional, name_of, tags_of, written
 from nnoa.oracle.graph.tape import Tape
 
 aten = torch.ops.aten
@@ -91,7 +90,7 @@ class _Recorder(TorchDispatchMode):
             return op(*args, **kwargs)
 
     def _record(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        name, tags = name_of(op), _tags(op)
+        name, tags = name_of(op), tags_of(op)
         if "nondeterministic_seeded" in tags and _is_random(arguments(op, args, kwargs)):
             raise UntraceableError(f"it draws random numbers ({name})")
         if name in SHAPE_ONLY or name in RELAYOUTS or not self.tracks((args, tuple(kwargs.values()))):
@@ -210,11 +209,6 @@ def _is_validating() -> bool:
     """Whether torch.distributions is checking arguments, which can raise but cannot change a result."""
     caller = next((f for f in _frames() if f.f_globals is not globals()), None)
     return caller is not None and caller.f_globals.get("__name__") == "torch.distributions.distribution"
-
-
-@cache
-def _tags(op: Any) -> frozenset[str]:
-    return frozenset(tag.name for tag in op.tags)
 
 
 def _is_random(given: dict[str, Any]) -> bool:

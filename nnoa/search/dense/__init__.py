@@ -1,0 +1,1 @@
+"""Small dense problems: batched quadratic steps, and a tree whose open nodes step together."""

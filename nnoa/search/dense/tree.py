@@ -1,0 +1,207 @@
+"""Nonlinear branch-and-bound for small dense convex problems, where tangents alone close slowly.
+
+All the chosen open nodes take one SQP step per round, in one module call. No node is solved to the
+end unless it must be: it branches as soon as its forecast is fractional and below the cutoff, and closes
+as soon as its dual bound reaches the cutoff.
+"""
+
+import numpy as np
+
+from nnoa.search.context import Search
+from nnoa.search.dense import sqp
+from nnoa.search.dense.duality import minorant, proved_empty, tighten_integers
+from nnoa.search.dense.functions import Functions, units
+from nnoa.search.dense.pool import Nodes, Pool
+from nnoa.search.dense.watch import TangentWatch
+
+MAX_VARIABLES = 100
+MAX_ROWS = 100
+POOL_BYTES = 200e6  # past half of this the search goes depth first; past all of it, it gives up
+INTEGRALITY = 1e-6
+PATIENCE = 30  # steps, plus one per variable, after which a node has stalled
+MAX_STALLED = 3
+ROUNDS_PER_RECORD = 10
+POLISH_STEPS = 10
+
+
+def suits(search: Search) -> bool:
+    """Whether the tree is likely to beat outer approximation, judged from structure alone."""
+    program, support = search.program, search.oracle.pieces.support
+    free = program.lb < program.ub
+    rows = len(program.row_lo) + len(program.nl_lo)
+    if free.sum() > MAX_VARIABLES or len(free) > 2 * MAX_VARIABLES or rows > MAX_ROWS:
+        return False
+    if not np.isfinite(program.ub - program.lb).all():
+        return False
+    widest = np.diff(support.indptr)[program.needs.any(0)].max(initial=0)
+    return bool(widest >= max(2, free.sum() / 2))
+
+
+def branch_and_bound(search: Search) -> None:
+    """Search until the gap closes or nodes stall. The tracker's bound is valid either way."""
+    with np.errstate(all="ignore"):  # undefined points are expected, and are tested for
+        functions = Functions(search, None if search.proved else TangentWatch(search))
+        root = _root(functions)
+        if root is not None:
+            _Tree(functions, root).grow()
+
+
+def _root(functions: Functions) -> Nodes | None:
+    program = functions.search.program
+    lb = np.where(program.integer, np.ceil(program.lb - INTEGRALITY), program.lb)
+    ub = np.where(program.integer, np.floor(program.ub + INTEGRALITY), program.ub)
+    starts = functions.sample(functions.search.anchors[:4])
+    if not starts.defined.any() or (lb > ub).any():
+        return None
+    state = sqp.begin(functions, starts[np.flatnonzero(starts.defined)[:1]], lb, ub)
+    sqp.measure_curvature(functions, state)
+    sqp.aim(functions, state)
+    # Every node inherits the root's curvature, so it is measured again nearer the solution.
+    for _ in range(3):
+        sqp.advance(functions, state)
+        sqp.aim(functions, state)
+    sqp.measure_curvature(functions, state)
+    return Nodes(
+        **vars(state),
+        bound=np.full(1, -np.inf),
+        estimate=np.zeros(1),
+        depth=np.zeros(1, dtype=int),
+        steps=np.zeros(1, dtype=int),
+        probe=np.zeros(1, dtype=bool),
+    )
+
+
+class _Tree:
+    def __init__(self, functions: Functions, root: Nodes) -> None:
+        self._functions, self._search, self._tracker = functions, functions.search, functions.search.tracker
+        self._integer = self._search.program.integer
+        self._pool = Pool(root)
+        self._floor = np.inf  # the least bound of all that has left the pool
+        self._stalled = 0
+        self._rounds = 0
+
+    def grow(self) -> None:
+        while len(self._pool) and self._stalled < MAX_STALLED and self._pool.bytes < POOL_BYTES:
+            self._tracker.checkpoint()
+            before = self._tracker.value
+            self._step(self._choose())
+            self._floor = min(self._floor, self._pool.prune(self._tracker.cutoff))
+            self._tracker.raise_bound(min(self._floor, self._pool.bound))
+            self._rounds += 1
+            if self._tracker.closed:
+                break
+            if self._tracker.value < before or self._rounds % ROUNDS_PER_RECORD == 0:
+                self._tracker.record("tree")
+        self._polish()
+        self._tracker.record("tree")
+
+    def _choose(self) -> Nodes:
+        width = int(np.clip(len(self._pool) // 2, 16, 128))
+        if self._pool.bytes > POOL_BYTES / 2:
+            return self._pool.pop(0, width)
+        return self._pool.pop(width, 4)
+
+    def _step(self, nodes: Nodes) -> None:
+        nodes = self._assess(nodes)
+        if len(nodes) == 0:
+            return
+        target = nodes.target
+        fraction = np.where(self._integer, np.abs(target - np.round(target)), 0.0)
+        ripe = (fraction.max(1) > INTEGRALITY) & self._trusted(nodes)
+        if ripe.any():
+            self._branch(nodes[ripe])
+            nodes = nodes[~ripe]
+        stalled = (nodes.steps >= PATIENCE + len(self._integer)) | (nodes.radius < sqp.SMALLEST_STEP)
+        self._stalled += int((stalled & ~nodes.probe).sum())
+        nodes = self._close(nodes, stalled)
+        if len(nodes):
+            moved = sqp.advance(self._functions, nodes)
+            nodes.steps += 1
+            self._offer(nodes, moved)
+            self._pool.push(nodes)
+
+    def _assess(self, nodes: Nodes) -> Nodes:
+        """Aim, bound and tighten the nodes, and return those that stay open."""
+        cutoff = self._tracker.cutoff
+        sqp.aim(self._functions, nodes)
+        below = minorant(self._functions, nodes)
+        nodes.bound = np.where(
+            proved_empty(self._functions, nodes), np.inf, np.maximum(nodes.bound, below.least)
+        )
+        nodes.estimate = np.maximum(nodes.forecast, nodes.bound)
+        if np.isfinite(cutoff):
+            dropped = tighten_integers(nodes, below, cutoff, self._integer)
+            self._floor = min(self._floor, dropped[~nodes.probe].min(initial=np.inf))
+        hopeless = nodes.probe & (nodes.steps > 0) & (nodes.forecast >= cutoff)
+        return self._close(nodes, (nodes.bound >= cutoff) | hopeless)
+
+    def _close(self, nodes: Nodes, closing: np.ndarray) -> Nodes:
+        if not closing.any():
+            return nodes
+        self._floor = min(self._floor, nodes.bound[closing & ~nodes.probe].min(initial=np.inf))
+        return nodes[~closing]
+
+    def _trusted(self, nodes: Nodes) -> np.ndarray:
+        """Whose forecast is good enough to branch on, and promises that more steps would not close it."""
+        length = np.abs(nodes.direction / units(self._search, nodes.x)).max(1)
+        doubt = np.abs(nodes.forecast - nodes.values[:, 0])
+        near = nodes.inside & (length < 0.1) & (nodes.forecast + doubt < self._tracker.cutoff)
+        return near | ((nodes.steps >= PATIENCE // 3) & (nodes.depth > 0))
+
+    def _branch(self, parents: Nodes) -> None:
+        """Split on the variable whose two roundings the curvature says cost most."""
+        target = parents.target
+        down, up = target - np.floor(target), np.ceil(target) - target
+        stiffness = sqp.stiffness(self._functions, parents)
+        fractional = self._integer & (np.minimum(down, up) > INTEGRALITY)
+        chosen = np.where(fractional, np.nan_to_num(stiffness * down * up), -1.0).argmax(1)
+        rows = np.arange(len(parents))
+        self._search.counts["nodes"] += 2 * len(parents)
+        parents.depth += 1
+        parents.steps[:] = 0
+        parents.radius[:] = 1.0
+        if self._rounds % 2 == 0:
+            self._probe(parents[np.argsort(parents.estimate)[:1]])
+        for side, distance in ((1, down), (-1, up)):
+            children = parents[rows]
+            if side == 1:
+                children.ub[rows, chosen] = np.floor(target[rows, chosen])
+            else:
+                children.lb[rows, chosen] = np.floor(target[rows, chosen]) + 1
+            children.sides[rows, chosen] = side
+            rise = (stiffness * distance**2 / 2)[rows, chosen]
+            children.estimate += np.minimum(rise, self._tracker.cutoff - children.estimate)
+            self._pool.push(children)
+
+    def _probe(self, nodes: Nodes) -> None:
+        rounded = np.round(nodes.target)
+        nodes.lb, nodes.ub = (
+            np.where(self._integer, rounded, nodes.lb),
+            np.where(self._integer, rounded, nodes.ub),
+        )
+        nodes.probe[:] = True
+        self._pool.push(nodes)
+
+    def _offer(self, nodes: sqp.Iterates, moved: np.ndarray) -> None:
+        whole = (np.abs(nodes.x - np.round(nodes.x))[:, self._integer] <= INTEGRALITY).all(1)
+        good = (
+            moved
+            & whole
+            & self._functions.feasible(nodes.values)
+            & (nodes.values[:, 0] < self._tracker.value)
+        )
+        if good.any():
+            self._tracker.offer(nodes.x[good])
+
+    def _polish(self) -> None:
+        """Closing the gap leaves the plan's continuous part only roughly in place."""
+        best, program = self._tracker.best, self._search.program
+        if best is None or (self._integer | (program.lb == program.ub)).all():
+            return
+        sample = self._functions.sample(best.x[None])
+        if sample.defined.all():
+            lb, ub = np.where(self._integer, best.x, program.lb), np.where(self._integer, best.x, program.ub)
+            state = sqp.begin(self._functions, sample, lb, ub)
+            sqp.measure_curvature(self._functions, state)
+            tolerance = 1e-4 * self._tracker.tolerance(best.value)
+            self._tracker.offer(sqp.minimise(self._functions, state, POLISH_STEPS, tolerance).x)

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, minimize
+
+from benchmarks import puzzles, rewrite
+
+
+def by_slsqp(case):
+    """The least value over the integer settings, each solved by SciPy."""
+    values = []
+    for setting in puzzles._settings(case):
+        lb, ub = np.where(case.integer, setting, case.lb), np.where(case.integer, setting, case.ub)
+        rows = [LinearConstraint(case.A.toarray(), case.lo, case.hi)]
+        z = minimize(case.objective, lb, method="SLSQP", bounds=Bounds(lb, ub), constraints=rows, tol=1e-10).x
+        if case.violation(z) < 1e-7:
+            values.append(case.objective(z))
+    return min(values)
+
+
+def test_the_switch_minimum_agrees_with_scipy():
+    drawn = [puzzles.switch(np.random.default_rng(seed)) for seed in range(20)]
+    small = [puzzle for puzzle in drawn if len(puzzle.case.lb) <= 6]
+    assert len(small) >= 3
+    for puzzle in small:
+        assert puzzle.minimum == pytest.approx(by_slsqp(puzzle.case), abs=1e-6)
+
+
+def test_a_restated_case_values_corresponding_points_alike():
+    rng = np.random.default_rng(3)
+    case = puzzles.planted(rng).case
+    z = np.where(case.integer, case.ub, rng.uniform(case.lb, case.ub))
+    units, order = np.where(case.integer, -1.0, 0.01), rng.permutation(len(z))
+    restated = rewrite.change_units(rewrite.scale_objective(case, -3.0), units)
+    restated = rewrite.add_fixed_variable(rewrite.permute(restated, order), 2.0)
+    point = np.append((z / units)[order], 2.0)
+    assert restated.sense == "max"
+    assert restated.objective(point) == pytest.approx(-3 * case.objective(z))
+    np.testing.assert_allclose(restated.A @ point - restated.hi, case.A @ z - case.hi, atol=1e-12)

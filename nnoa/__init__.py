@@ -1,0 +1,37 @@
+"""Mixed-integer optimisation over PyTorch modules, with a bound on the optimum."""
+
+from nnoa import nn
+from nnoa.calls import call
+from nnoa.errors import ModelError
+from nnoa.model.algebra import concatenate, stack
+from nnoa.model.constraint import Constraint, implies
+from nnoa.model.expression import Expression
+from nnoa.model.variables import Parameter, Variable
+from nnoa.onecall import maximize, minimize
+from nnoa.oracle.unbatched import unbatched
+from nnoa.problem import Problem
+from nnoa.result import Plan, Result, Status
+from nnoa.storage import load_result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Constraint",
+    "Expression",
+    "ModelError",
+    "Parameter",
+    "Plan",
+    "Problem",
+    "Result",
+    "Status",
+    "Variable",
+    "call",
+    "concatenate",
+    "implies",
+    "load_result",
+    "maximize",
+    "minimize",
+    "nn",
+    "stack",
+    "unbatched",
+]

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nnoa.errors import ModelError, UnknownNameError, UsageError, suggestion
+from nnoa.model.form import Span
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
     from nnoa.model.expression import Expression
-    from nnoa.model.form import Span
 
 
 class Status(StrEnum):
@@ -178,8 +178,8 @@ class Plan:
 
 
 def find_span(spans: tuple[Span, ...], variable: Any) -> Span:
-    """The span of a variable, given by name or as itself. A loaded result matches by name and shape."""
-    own = None if isinstance(variable, str) else getattr(variable, "_span", None)
+    """The span of a variable, given as itself, by name or by its own span. A loaded result matches by name and shape."""
+    own = variable if isinstance(variable, Span) else getattr(variable, "_span", None)
     if own is None and not isinstance(variable, str):
         raise UsageError(f"Expected a whole variable or its name; got {variable!r}.")
     name = variable if own is None else own.name

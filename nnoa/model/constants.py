@@ -15,11 +15,11 @@ from nnoa.model.names import subscript
 def as_array(value: Any, what: str, *, allow_nan: bool = False) -> np.ndarray:
     """A copy with dtype bool, int64 or float64. `what` begins a sentence about the value."""
     if isinstance(value, torch.Tensor):
-        check_size("coefficients", value.numel(), what)
+        check_size("elements", value.numel(), what)
         value = value.detach().cpu().to_dense()
         value = (value.double() if value.is_floating_point() else value).numpy()
     elif sp.issparse(value):
-        check_size("coefficients", math.prod(value.shape), f"{what}, as a dense array,")
+        check_size("elements", math.prod(value.shape), f"{what}, as a dense array,")
         value = value.toarray()
     elif isinstance(value, np.ma.MaskedArray):
         value = value.astype(float).filled(np.nan)
@@ -31,7 +31,7 @@ def as_array(value: Any, what: str, *, allow_nan: bool = False) -> np.ndarray:
         raise UsageError(f"{what} is not an array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         raise UsageError(f"{what} must be real numbers; got {value!r:.80}.")
-    check_size("coefficients", array.size, what)
+    check_size("elements", array.size, what)
     array = array.astype({"b": np.bool_, "f": np.float64}.get(array.dtype.kind, np.int64), order="C")
     if not allow_nan:
         refuse(np.isnan(array), what, "is NaN", "Fill in or drop the missing value.")

@@ -2,7 +2,7 @@
 
 from nnoa.errors import ModelError
 
-LIMITS = {"variables": 10_000_000, "rows": 10_000_000, "elements": 50_000_000, "coefficients": 100_000_000}
+LIMITS = {"variables": 10_000_000, "rows": 10_000_000, "elements": 50_000_000, "coefficients": 50_000_000}
 
 
 def check_size(kind: str, count: int, what: str) -> None:

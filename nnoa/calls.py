@@ -1,0 +1,128 @@
+"""`nnoa.call`: a module's outputs as an expression."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from nnoa.errors import ModelError, UsageError
+from nnoa.model.algebra import as_expression, holds_expression, registry_of
+from nnoa.model.candidates import box_points, point_within_rows
+from nnoa.model.constants import as_array
+from nnoa.model.evaluate import data_value, linear_parts
+from nnoa.model.expression import Expression
+from nnoa.model.form import CallForm, ConstantInput, ContextInput, DecisionInput, Invocation
+from nnoa.model.registry import Registry
+from nnoa.model.terms import Terms, join
+from nnoa.oracle.layout import Layout, leaves
+from nnoa.oracle.prepare import prepare
+from nnoa.oracle.probe import output_layout
+
+
+def call(module: Callable[..., Any], /, *inputs: Any, **named_inputs: Any) -> Any:
+    """An expression with the shape of the module's output, less the batch axis.
+
+    `module` is a torch module, or any differentiable function of tensors. Expressions, parameters and
+    constant arrays reach it with a leading batch axis; other arguments pass through. A module that
+    returns a tuple or dict gives a tuple or dict of expressions.
+    """
+    if not callable(module):
+        raise UsageError(
+            f"nnoa.call takes a module or function first, and then its inputs; got {module!r:.80}."
+        )
+    arguments = _Arguments(_name_of(module))
+    args = tuple(map(arguments.slot, inputs))
+    kwargs = {key: arguments.slot(value) for key, value in named_inputs.items()}
+    registry = registry_of(*arguments.decisions, *arguments.context)
+    if registry is None:
+        raise ModelError(
+            f"Module {arguments.name!r} is given no variable or parameter. Pass it one, or call it directly "
+            "and use its output as a constant."
+        )
+    number = registry.call_names.get(arguments.name, 0) + 1
+    name = arguments.name if number == 1 else f"{arguments.name} #{number}"
+    terms = arguments.terms()
+    context = [data_value(data, registry, registry.parameters) for data in arguments.context]
+    layout = _probe(
+        registry, terms, lambda points: output_layout(name, module, args, kwargs, points, context)
+    )
+    invocation = Invocation(name, module, args, kwargs, terms.size, layout.shape)
+    outputs = registry.add_call(invocation, terms, arguments.context, _run)
+    registry.call_names[arguments.name] = number
+    return layout.unflatten(Expression(registry, layout.shape, outputs))
+
+
+class _Arguments:
+    """Sorts a call's arguments into decisions, context, constants and those that pass through."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.decisions: list[Expression] = []
+        self.context: list[Expression] = []
+
+    def slot(self, value: Any) -> Any:
+        if isinstance(value, list | tuple | Mapping) and any(map(holds_expression, leaves(value))):
+            raise UsageError(
+                f"Module {self.name!r} is given a {type(value).__name__} of expressions. Join them with "
+                "nnoa.stack or nnoa.concatenate, or pass each as an argument of its own."
+            )
+        if holds_expression(value):
+            return self._expression_slot(as_expression(value))
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, torch.Tensor) or hasattr(value, "__array__"):
+            array = as_array(value, f"A constant input of module {self.name!r}")
+            tensor = value.detach().clone() if isinstance(value, torch.Tensor) else torch.from_numpy(array)
+            return ConstantInput(tensor)
+        return value
+
+    def terms(self) -> Terms:
+        starts = np.cumsum([0, *(decision.size for decision in self.decisions)])
+        return join([decision._terms for decision in self.decisions], int(starts[-1]), starts[:-1])
+
+    def _expression_slot(self, value: Expression) -> DecisionInput | ContextInput:
+        if (value._terms.columns < 0).any():
+            raise ModelError(
+                f"Module {self.name!r} is given {value!r}, the output of another call. Chain the two modules "
+                "in one function instead: nnoa.call(lambda x: outer(inner(x)), x)."
+            )
+        if value._is_data:
+            self.context.append(value)
+            return ContextInput(len(self.context) - 1)
+        start = sum(decision.size for decision in self.decisions)
+        self.decisions.append(value)
+        return DecisionInput(start, value.shape)
+
+
+def _name_of(module: Any) -> str:
+    module = module.func if isinstance(module, functools.partial) else module
+    module = getattr(module, "_orig_mod", module)  # what torch.compile wrapped
+    return str(getattr(module, "original_name", None) or getattr(module, "__name__", type(module).__name__))
+
+
+def _probe(registry: Registry, inputs: Terms, layout_at: Callable[[np.ndarray], Layout]) -> Layout:
+    """The layout of the output, from points in the box or, failing those, one that meets the linear rows."""
+    values = registry.coefficients(inputs, registry.parameters)
+    matrix, offset = linear_parts(inputs, values, registry.count)
+    variables = np.unique(matrix.indices)
+    matrix = matrix[:, variables]
+    try:
+        return layout_at((matrix @ box_points(*registry.box(variables)).T).T + offset)
+    except ModelError:
+        raise
+    except Exception:
+        point = point_within_rows(registry)
+        if point is None:
+            raise
+    return layout_at((matrix @ point[variables] + offset)[None])
+
+
+def _run(form: CallForm, points: np.ndarray) -> np.ndarray:
+    inputs = (form.inputs @ points.T).T + form.offset
+    module = prepare(form.invocation, inputs, form.context)
+    context = (np.broadcast_to(array, (len(points), *array.shape)) for array in form.context)
+    with module.running():
+        outputs = module(*map(module.tensor, (inputs, *context)))
+        return outputs.detach().cpu().double().numpy()

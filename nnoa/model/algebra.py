@@ -1,0 +1,248 @@
+"""Arithmetic on expressions, with NumPy's rules for shapes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nnoa.errors import ModelError, UsageError
+from nnoa.model.constants import as_array, refuse
+from nnoa.model.expression import FLOAT, Axis, Expression
+from nnoa.model.limits import check_size
+from nnoa.model.registry import Registry
+from nnoa.model.terms import Terms, add_lazily, join
+
+_INTEGER = np.dtype(np.int64)
+_USE_CALL = "Write the nonlinear part as a torch function and apply it with nnoa.call(function, x)."
+
+
+def as_expression(value: Any, *, allow_infinite: bool = False) -> Expression:
+    if isinstance(value, Expression):
+        return value
+    if type(value) is float and math.isfinite(value):  # the usual case in loops, so it skips the checks
+        array = np.array(value)
+    elif isinstance(value, list | tuple) and holds_expression(value):
+        return stack(value)
+    elif holds_expression(value):
+        return stack(np.asarray(value).ravel()).reshape(value.shape)
+    else:
+        array = as_array(value, "A constant or coefficient")
+        if not allow_infinite and array.dtype == FLOAT:
+            refuse(np.isinf(array), "A constant or coefficient", "is infinite", "Only a bound may be.")
+    return Expression(None, array.shape, Terms.constant(array), dtype=array.dtype)
+
+
+def holds_expression(value: Any) -> bool:
+    """Whether it is an expression, or a list or object array with one inside."""
+    if isinstance(value, list | tuple):
+        return any(holds_expression(item) for item in value if not isinstance(item, int | float))
+    if getattr(getattr(value, "dtype", None), "kind", None) == "O":
+        return any(isinstance(item, Expression) for item in np.asarray(value).flat)
+    return isinstance(value, Expression)
+
+
+def registry_of(*operands: Expression) -> Registry | None:
+    owned = [operand for operand in operands if operand._registry is not None]
+    for other in owned[1:]:
+        if other._registry is not owned[0]._registry:
+            raise ModelError(
+                f"{other!r} belongs to another problem than {owned[0]!r}. Declare both in the same Problem."
+            )
+    return owned[0]._registry if owned else None
+
+
+def broadcast(*operands: Expression) -> tuple[Expression, ...]:
+    shapes = [operand._shape for operand in operands]
+    if shapes.count(shapes[0]) == len(shapes):
+        return operands
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ModelError(f"These do not broadcast together: {' and '.join(map(repr, operands))}.") from None
+    check_size("elements", math.prod(shape), f"A broadcast of shapes {' and '.join(map(str, shapes))}")
+    return tuple(
+        operand
+        if operand._shape == shape
+        else _condensed(operand)._take(np.broadcast_to(operand._places, shape))
+        for operand in operands
+    )
+
+
+def add(left: Any, right: Any) -> Expression:
+    left, right = as_expression(left), as_expression(right)
+    registry = registry_of(left, right)
+    left, right = broadcast(left, right)
+    dtype = FLOAT if left._dtype == FLOAT or right._dtype == FLOAT else _INTEGER
+    return Expression(registry, left._shape, *add_lazily(left._parts, right._parts), dtype=dtype)
+
+
+def negate(operand: Expression) -> Expression:
+    return operand._like(operand._shape, *(part.scaled(-1.0) for part in operand._parts))
+
+
+def subtract(left: Any, right: Any) -> Expression:
+    return add(left, negate(as_expression(right)))
+
+
+def multiply(left: Any, right: Any) -> Expression:
+    if isinstance(left, sp.spmatrix) or isinstance(right, sp.spmatrix):
+        raise UsageError("* is ambiguous with a SciPy sparse matrix. Use @ for the matrix product.")
+    left, right = as_expression(left), as_expression(right)
+    registry = registry_of(left, right)
+    data, other = (left, right) if left._is_data else (right, left)
+    if not data._is_data:
+        raise UsageError(
+            f"The product of {left!r} and {right!r} is not linear. Compute it in a module, as in "
+            "nnoa.call(lambda x, y: x * y, x, y); if one side is a binary switch, use nnoa.implies."
+        )
+    data, other = broadcast(_condensed(data), other)
+    terms = _product(registry, data._terms, other._terms)
+    return Expression(registry, other._shape, terms, dtype=np.promote_types(left._dtype, right._dtype))
+
+
+def divide(left: Any, right: Any) -> Expression:
+    right = as_expression(right)
+    if not right._is_data:
+        raise UsageError(
+            f"Division by {right!r} is not linear. Multiply through by it if it is positive. {_USE_CALL}"
+        )
+    if right._registry is None:
+        divisor = np.bincount(right._terms.rows, right._terms.values, right.size).reshape(right._shape)
+        refuse(divisor == 0, "A divisor", "is zero", "Leave that element out.")
+        return multiply(left, 1 / divisor)
+    return multiply(left, apply(np.reciprocal, right))
+
+
+def apply(function: np.ufunc, *operands: Any) -> Expression:
+    """Any elementwise function of parameters, worked out afresh for each solve."""
+    expressions = [as_expression(operand) for operand in operands]
+    registry = registry_of(*expressions)
+    for expression in expressions:
+        if not expression._is_data:
+            raise UsageError(f"{function.__name__} of {expression!r} is not linear. {_USE_CALL}")
+    assert registry is not None
+    expressions = list(broadcast(*expressions))
+    terms = registry.derive(function, *(expression._terms for expression in expressions))
+    return Expression(registry, expressions[0]._shape, terms)
+
+
+def matmul(left: Any, right: Any) -> Expression:
+    left, right = _as_factor(left), _as_factor(right)
+    if not left.ndim or not right.ndim or left.shape[-1] != right.shape[-min(right.ndim, 2)]:
+        raise ModelError(
+            f"@ cannot multiply shapes {left.shape} and {right.shape}: the inner sizes must match."
+        )
+    if sp.issparse(left):
+        return _map_axis(left, right, max(right.ndim - 2, 0))
+    if sp.issparse(right):
+        return _map_axis(right.T, left, left.ndim - 1)
+    if right.ndim == 1:
+        return multiply(left, right).sum(-1)
+    if left.ndim == 1:
+        return multiply(left[:, None], right).sum(-2)
+    return multiply(left[..., None], right[..., None, :, :]).sum(-2)
+
+
+def total(operand: Expression, axis: Axis, keepdims: bool) -> Expression:
+    try:
+        kept = np.empty((0,) * operand.ndim).sum(axis, keepdims=True).shape  # 1 on the summed axes, else 0
+    except ValueError as error:
+        raise ModelError(f"{operand!r}: {error}.") from None
+    shape = tuple(1 if summed else length for summed, length in zip(kept, operand._shape, strict=True))
+    size, terms = math.prod(shape), operand._terms
+    rows = np.broadcast_to(np.arange(size).reshape(shape), operand._shape).flat[terms.rows]
+    if not keepdims:
+        shape = tuple(length for summed, length in zip(kept, shape, strict=True) if not summed)
+    dtype = np.promote_types(operand._dtype, _INTEGER)
+    return Expression(operand._registry, shape, replace(terms, size=size, rows=rows).collected(), dtype=dtype)
+
+
+def running_total(operand: Expression, axis: int | None) -> Expression:
+    if axis is None:
+        operand, axis = operand.ravel(), 0
+    length = operand.shape[axis]
+    check_size("coefficients", operand.size * (length + 1) // 2, "This cumulative sum")
+    return _map_axis(sp.csr_array(np.tri(length, dtype=bool)), operand, axis % operand.ndim)
+
+
+def rearrange(arrange: Callable[[list[np.ndarray]], np.ndarray], operands: Iterable[Any]) -> Expression:
+    """Apply a NumPy function that only moves elements, such as `np.stack`, to expressions."""
+    expressions = [as_expression(operand) for operand in operands]
+    registry = registry_of(*expressions)
+    offsets = np.cumsum([0, *(expression.size for expression in expressions)])
+    check_size("elements", int(offsets[-1]), "This expression")
+    try:
+        places = arrange([e._places + offset for e, offset in zip(expressions, offsets, strict=False)])
+    except ValueError as error:
+        shapes = ", ".join(map(str, dict.fromkeys(expression._shape for expression in expressions)))
+        raise ModelError(f"Cannot arrange expressions of shapes {shapes}: {error}.") from None
+    check_size("elements", places.size, "This expression")
+    terms = join([expression._terms for expression in expressions], int(offsets[-1]), offsets[:-1])
+    dtype = np.result_type(*{expression._dtype for expression in expressions})
+    return Expression(registry, places.shape, terms.take(places.ravel()), dtype=dtype)
+
+
+def concatenate(expressions: Iterable[Any], axis: int | None = 0) -> Expression:
+    """Join expressions and constants along an existing axis. A scalar counts as one element."""
+    return rearrange(lambda places: np.concatenate([np.atleast_1d(p) for p in places], axis), expressions)
+
+
+def stack(expressions: Iterable[Any], axis: int = 0) -> Expression:
+    """Join expressions and constants of one shape along a new axis."""
+    return rearrange(lambda places: np.stack(places, axis), expressions)
+
+
+def _condensed(operand: Expression) -> Expression:
+    """Data with at most one term in each element, which is cheap to repeat or multiply by."""
+    if operand._registry is None and len(operand._parts) == 1:
+        return operand
+    rows = operand._terms.rows
+    if operand._registry is None or not operand._is_data or not (rows[1:] == rows[:-1]).any():
+        return operand
+    return operand._like(operand._shape, operand._registry.derive(np.positive, operand._terms))
+
+
+def _product(registry: Registry | None, data: Terms, other: Terms) -> Terms:
+    """`data` has no columns and at most one term in each element."""
+    weights, factors = np.zeros(data.size), np.zeros(data.size, np.int64)
+    weights[data.rows], factors[data.rows] = data.values, data.factors
+    terms = other.scaled(weights[other.rows])
+    if registry is None or not np.count_nonzero(data.factors):
+        return terms
+    factors = factors[terms.rows]
+    if np.count_nonzero(terms.factors):
+        factors = registry.derive(
+            np.multiply, Terms.of_factors(factors), Terms.of_factors(terms.factors)
+        ).factors
+    return replace(terms, factors=factors)
+
+
+def _as_factor(value: Any) -> Any:
+    """An operand of @: an expression, or a sparse array for a constant matrix."""
+    if not sp.issparse(value) and not holds_expression(value):
+        value = as_array(value, "A matrix of coefficients")
+    if holds_expression(value) or value.ndim != 2:
+        return as_expression(value)
+    matrix = sp.csr_array(value)
+    if matrix.dtype.kind == "c" or not np.isfinite(matrix.data).all():
+        raise ModelError("A matrix has a NaN, infinite or complex coefficient. Replace or drop it.")
+    return matrix
+
+
+def _map_axis(matrix: sp.sparray, operand: Expression, axis: int) -> Expression:
+    """Multiply every vector along one axis of the operand by the matrix."""
+    shape = (*operand._shape[:axis], matrix.shape[0], *operand._shape[axis + 1 :])
+    before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+    check_size("elements", math.prod(shape), "This matrix product")
+    check_size("coefficients", matrix.nnz * before * after, "This matrix product")
+    if not math.prod(shape) or not operand.size:
+        return operand._like(shape, Terms.constant(np.zeros(shape)))
+    dtype = FLOAT if matrix.dtype.kind == "f" else np.promote_types(operand._dtype, _INTEGER)
+    if before * after > 1:
+        matrix = sp.kron(sp.kron(sp.eye_array(before), matrix, "coo"), sp.eye_array(after), "coo")
+    return Expression(operand._registry, shape, operand._terms.mapped(sp.csr_array(matrix)), dtype=dtype)

@@ -1,0 +1,93 @@
+"""How expressions answer NumPy, SciPy, pandas and torch when those reach them first."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from nnoa.errors import UsageError
+from nnoa.model import algebra
+from nnoa.model.expression import Expression
+
+_OPERATORS: dict[np.ufunc, tuple[str, ...]] = {  # the method of an expression on the left, and on the right
+    np.negative: ("__neg__",),
+    np.positive: ("__pos__",),
+    np.add: ("__add__", "__radd__"),
+    np.subtract: ("__sub__", "__rsub__"),
+    np.multiply: ("__mul__", "__rmul__"),
+    np.divide: ("__truediv__", "__rtruediv__"),
+    np.matmul: ("__matmul__", "__rmatmul__"),
+    np.less_equal: ("__le__", "__ge__"),
+    np.greater_equal: ("__ge__", "__le__"),
+    np.equal: ("__eq__", "__eq__"),
+    np.less: ("__lt__", "__gt__"),
+    np.greater: ("__gt__", "__lt__"),
+    np.not_equal: ("__ne__", "__ne__"),
+}
+_METHODS = {np.sum, np.mean, np.cumsum}
+_JOINS = {np.concatenate, np.stack, np.hstack, np.vstack, np.column_stack}
+_MOVES = {
+    *(np.reshape, np.ravel, np.squeeze, np.expand_dims, np.broadcast_to, np.transpose, np.swapaxes),
+    *(np.moveaxis, np.flip, np.roll, np.tile, np.repeat, np.take, np.diagonal),
+}
+
+
+def numpy_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: Mapping[str, Any]) -> Any:
+    # `array += expression` passes `out`, and then rebinds the name to what is returned.
+    if method != "__call__" or set(options) - {"out"} or ufunc.nout != 1:
+        raise _unsupported(f"{ufunc.__name__}.{method}")
+    if ufunc in _OPERATORS:
+        side = 0 if isinstance(inputs[0], Expression) else 1
+        return getattr(inputs[side], _OPERATORS[ufunc][side])(*inputs[:side], *inputs[side + 1 :])
+    return algebra.apply(ufunc, *inputs)
+
+
+def numpy_function(function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    first, *rest = args
+    if function in _METHODS:
+        return getattr(first, function.__name__)(*rest, **kwargs)
+    if function in _JOINS:
+        return algebra.rearrange(lambda places: function(places, *rest, **kwargs), first)
+    if function in _MOVES:
+        return algebra.rearrange(lambda places: function(places[0], *rest, **kwargs), [first])
+    if function in (np.shape, np.ndim, np.size):
+        return function(first._places, *rest, **kwargs)
+    if function is np.dot and np.ndim(rest[0]) <= 2:
+        return (algebra.matmul if np.ndim(first) and np.ndim(rest[0]) else algebra.multiply)(first, rest[0])
+    if function is np.diff and not rest and set(kwargs) <= {"axis"}:
+        axis = kwargs.get("axis", -1)
+        steps = np.arange(first.shape[axis])
+        return np.take(first, steps[1:], axis) - np.take(first, steps[:-1], axis)
+    raise _unsupported(function.__name__)
+
+
+def as_objects(expression: Expression) -> np.ndarray:
+    """An object array of the expression's elements, which pandas needs for `series @ x`.
+
+    SciPy's sparse arrays give way to `__rmatmul__` only if they get an array with no axes instead.
+    """
+    if sys._getframe(2).f_globals.get("__name__", "").startswith("scipy.sparse"):
+        return np.empty((), object)
+    return np.fromiter(expression.ravel(), object, expression.size).reshape(expression.shape)
+
+
+def as_index(key: Any) -> Any:
+    """An index that NumPy reads as the user meant it: it would take a one-element tensor for an integer."""
+    if isinstance(key, tuple):
+        return tuple(map(as_index, key))
+    if isinstance(key, Expression):
+        raise UsageError(
+            f"{key!r} cannot be an index. Select with a one-hot problem.choice: values @ choice."
+        )
+    return key.cpu().numpy() if isinstance(key, torch.Tensor) else key
+
+
+def _unsupported(name: str) -> UsageError:
+    return UsageError(
+        f"np.{name} cannot take an nnoa expression. Use array arithmetic if it is linear; if not, write it "
+        "as a torch function and apply it with nnoa.call(function, x)."
+    )

@@ -1,0 +1,195 @@
+"""Everything that one problem has declared. Its expressions refer to this by column and factor numbers."""
+
+from __future__ import annotations
+
+import bisect
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nnoa.errors import ModelError, UnknownNameError, UsageError, suggestion
+from nnoa.model.constants import as_array
+from nnoa.model.form import CallForm, Invocation, Span
+from nnoa.model.limits import check_size
+from nnoa.model.names import element_name
+from nnoa.model.terms import Terms
+from nnoa.result import read_only
+
+if TYPE_CHECKING:
+    from nnoa.model.constraint import Constraint
+    from nnoa.model.expression import Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A run of factors: a parameter, or an elementwise function of earlier factors."""
+
+    start: int
+    size: int
+    source: str | Callable[..., np.ndarray]
+    operands: tuple[Terms, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    span: Span  # of its outputs, among those of every call made
+    invocation: Invocation
+    inputs: Terms
+    context: tuple[Expression, ...]
+    run: Callable[[CallForm, np.ndarray], np.ndarray]  # from points [B, n] to outputs [B, size]
+
+
+class Registry:
+    def __init__(self) -> None:
+        self.variables: list[Span] = []
+        self.count = 0  # of single variables
+        self._box = np.empty((3, 0))  # lb, ub and integrality, with room to grow
+        self.parameters: dict[str, np.ndarray] = {}
+        self.dtypes: dict[str, np.dtype] = {}  # of the parameters, as declared
+        self._data: list[Data] = []
+        self._factors = 1
+        self.calls: list[Call] = []
+        self.call_names: dict[str, int] = {}  # how many calls each module name has had
+        self.constraints: dict[str, Constraint] = {}
+        self._names: set[str] = set()
+
+    def box(self, variables: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The lower bounds, upper bounds and integrality of some variables."""
+        lb, ub, integer = self._box[:, : self.count][:, variables].copy()
+        return lb, ub, integer != 0
+
+    def add_variable(self, span: Span, lb: np.ndarray, ub: np.ndarray, integer: np.ndarray) -> Span:
+        self._claim(span.name)
+        span = replace(span, start=self.count, token=secrets.token_hex(8))
+        if span.place.stop > self._box.shape[1]:
+            self._box = np.concatenate([self._box, np.empty((3, span.place.stop))], axis=1)
+        self._box[:, span.place] = lb.ravel(), ub.ravel(), integer.ravel()
+        self.variables.append(span)
+        self.count += span.size
+        return span
+
+    def add_parameter(self, name: str, value: np.ndarray) -> Terms:
+        self._claim(name)
+        self.parameters[name] = read_only(value)
+        self.dtypes[name] = value.dtype
+        return self._add_data(value.size, name)
+
+    def derive(self, function: Callable[..., np.ndarray], *operands: Terms) -> Terms:
+        """Fresh factors that stand for an elementwise function of data."""
+        return self._add_data(operands[0].size, function, operands)
+
+    def add_call(
+        self,
+        invocation: Invocation,
+        inputs: Terms,
+        context: Sequence[Expression],
+        run: Callable[[CallForm, np.ndarray], np.ndarray],
+    ) -> Terms:
+        start = self.calls[-1].span.place.stop if self.calls else 0
+        span = Span(invocation.name, start, invocation.output_shape, token=secrets.token_hex(8))
+        check_size("elements", span.size, f"The output of module {span.name!r}")
+        self.calls.append(Call(span, invocation, inputs, tuple(context), run))
+        return Terms.of_columns(-1 - np.arange(start, start + span.size))
+
+    def calls_in(self, columns: np.ndarray) -> list[Call]:
+        """The calls whose outputs are among the columns, in the order they were made."""
+        found = _blocks_holding(-1 - columns[columns < 0], self.calls, lambda call: call.span)
+        return [self.calls[index] for index in found]
+
+    def variables_in(self, columns: np.ndarray) -> list[Span]:
+        found = _blocks_holding(columns[columns > 0] - 1, self.variables, lambda span: span)
+        return [self.variables[index] for index in found]
+
+    def column_name(self, column: int) -> str:
+        if column > 0:
+            return element_name(self.variables, column - 1)
+        return element_name([call.span for call in self.calls_in(np.array([column]))], -1 - column)
+
+    def parameter_values(self, changes: Mapping[Any, Any] | None = None) -> dict[str, np.ndarray]:
+        """The current values, with checked changes. A key is a parameter or its name."""
+        if changes is not None and not hasattr(changes, "items"):
+            raise UsageError(f"Parameters must be a mapping from name to value; got {changes!r:.80}.")
+        values = dict(self.parameters)
+        for key, value in () if changes is None else changes.items():
+            if getattr(key, "_registry", self) is not self:
+                raise ModelError(f"{key!r} belongs to another problem. Use this problem's own, or its name.")
+            name = getattr(key, "name", key)
+            values[name] = self.checked_value(name, value)
+        return values
+
+    def checked_value(self, name: str, value: Any) -> np.ndarray:
+        if name not in self.parameters:
+            raise UnknownNameError(f"No parameter is named {name!r}. {suggestion(name, self.parameters)}")
+        array, shape = as_array(value, f"Parameter {name!r}"), self.parameters[name].shape
+        if array.shape != shape:
+            raise ModelError(
+                f"Parameter {name!r} has shape {shape}, but its new value has shape {array.shape}."
+            )
+        return read_only(narrowed(array, self.dtypes[name]))
+
+    def coefficients(self, terms: Terms, parameters: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Each term's value times its factor."""
+        if not terms.factors.any():
+            return terms.values
+        data = np.empty(self._factors)
+        data[0] = 1.0
+        with np.errstate(all="ignore"):  # whoever uses a NaN reports it, with a name
+            for block in self._data_behind(terms):
+                if isinstance(block.source, str):
+                    values = parameters[block.source].ravel()
+                else:
+                    sums = (np.bincount(t.rows, t.values * data[t.factors], t.size) for t in block.operands)
+                    values = block.source(*(operand.astype(float) for operand in sums))
+                data[block.start : block.start + block.size] = values
+            return terms.values * data[terms.factors]
+
+    def parameters_behind(self, terms: Terms) -> list[str]:
+        return [block.source for block in self._data_behind(terms) if isinstance(block.source, str)]
+
+    def _data_behind(self, terms: Terms) -> list[Data]:
+        """The blocks that the terms need, each after those that it needs."""
+        needed: set[int] = set()
+        pending = [terms]
+        while pending:
+            factors = pending.pop().factors
+            for index in set(_blocks_holding(factors[factors > 0], self._data, lambda data: data)) - needed:
+                needed.add(index)
+                pending += self._data[index].operands
+        return [self._data[index] for index in sorted(needed)]
+
+    def _add_data(
+        self, size: int, source: str | Callable[..., np.ndarray], operands: tuple[Terms, ...] = ()
+    ) -> Terms:
+        block = Data(self._factors, size, source, operands)
+        self._factors += size
+        self._data.append(block)
+        return Terms.of_factors(np.arange(block.start, block.start + size))
+
+    def _claim(self, name: str) -> None:
+        if name in self._names:
+            raise ModelError(f"A variable or parameter is already named {name!r}. Choose another name.")
+        self._names.add(name)
+
+
+def narrowed(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The array in that dtype, if it holds the values exactly; a budget declared as 900 may become 900.5."""
+    with np.errstate(invalid="ignore"):
+        cast = array.astype(dtype)
+    return cast if np.array_equal(cast, array) else array
+
+
+def _blocks_holding(
+    places: np.ndarray, blocks: Sequence[Any], extent: Callable[[Any], Span | Data]
+) -> list[int]:
+    """The numbers of the blocks in which the places lie. It visits no other block."""
+    places = np.sort(places)
+    found, next_place = [], 0
+    while next_place < len(places):
+        index = bisect.bisect_right(blocks, places[next_place], key=lambda block: extent(block).start) - 1
+        found.append(index)
+        block = extent(blocks[index])
+        next_place = int(places.searchsorted(block.start + block.size))
+    return found

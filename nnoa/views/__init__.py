@@ -1,0 +1,1 @@
+"""Results and progress, shown as text, HTML, tables and plots."""

@@ -1,0 +1,104 @@
+"""Each mistake raises a ModelError at its own line, and the message names the cause."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+import torch
+
+import nnoa
+
+MISTAKES = {
+    "x * x[::-1]": "product of .*'x'.* not linear.*nnoa.call",
+    "x @ x": "not linear",
+    "x**2": "not linear.*nnoa.call",
+    "abs(x)": "not linear",
+    "1 / x": "not linear",
+    "x / [1, 0, 1]": r"zero at \[1\]",
+    "np.exp(x)": "exp of .*'x'.* not linear",
+    "np.max(x)": "np.max cannot",
+    "math.exp(x[0])": "nnoa.call",
+    "torch.exp(x)": "exp cannot.*nnoa.call",
+    "torch.nn.Linear(3, 1)(x)": "nnoa.call",
+    "bool(x[0] <= 3)": "no truth value",
+    "0 <= x <= 1": "two constraints",
+    "x < 3": "Use <= or >=",
+    "np.ones(3) < x": "Use <= or >=",
+    "x != 3": "not a constraint",
+    "x + np.nan": "NaN",
+    "x <= [1, np.nan, 1]": r"NaN at \[1\]",
+    "x * pd.Series([1, None, 1], dtype='Int64')": "NaN|not an array of numbers",
+    "sp.csr_array([[np.nan, 1, 1]]) @ x": "NaN",
+    "sp.csr_matrix(np.eye(3)) * x": "Use @",
+    "x * np.inf": "infinite",
+    "x <= -np.inf": "never hold",
+    "x == np.inf": "never hold",
+    "x + 'a'": "real numbers",
+    "x + np.ones(4)": r"broadcast.*\(3,\).*\(4,\)",
+    "np.ones((2, 4)) @ x": r"\(2, 4\) and \(3,\)",
+    "x.reshape(2, 2)": "'x'.*reshape",
+    "x.sum(1)": "'x'.*axis",
+    "x[z]": "cannot be an index",
+    "sum(x[0])": "scalar",
+    "x + foreign": "'foreign'.* another problem",
+    "problem.add(foreign <= 1)": "'foreign'.* another problem",
+    "problem.minimize(foreign)": "another problem",
+    "nnoa.call(torch.add, x, foreign)": "another problem",
+    "problem.add(True)": "one constraint",
+    "problem.add(x <= 1, 'cap')": "already named 'cap'",
+    "problem.minimize(x)": r"shape \(3,\).*sum",
+    "problem.minimize(torch.nn.Linear(3, 1))": "nnoa.call",
+    "problem.variable('x')": "already named 'x'",
+    "problem.parameter('x', 1)": "already named 'x'",
+    "problem.variable(3)": "name must be a string",
+    "problem.variable('y', 2, [0, 2], 1)": r"'y' has lb > ub at \[1\]",
+    "problem.variable('y', 2, np.nan)": "lower bound of 'y' is NaN",
+    "problem.variable('y', 2, np.inf)": "lb = inf",
+    "problem.variable('y', 2, [0, 0, 0])": "does not broadcast",
+    "problem.variable('y', 2, ub=p)": "as a constraint",
+    "problem.variable('y', 2, integer=2)": "integrality",
+    "problem.variable('y', -1)": "negative",
+    "problem.variable('y', 2.5)": "shape of 'y'",
+    "problem.variable('y', 2, labels=['a'])": "labels of 'y'",
+    "problem.variable('y', 2, pd.Series(0, ['a', 'b']), pd.Series(1, ['b', 'a']))": "different labels",
+    "problem.choice('c', [])": "at least one",
+    "problem.choice('c', 'abc')": "sequence",
+    "problem.parameter('q', [np.nan])": "'q' is NaN",
+    "setattr(p, 'value', [1, 2, 3])": r"'price' has shape \(2,\)",
+    "problem.solve(parameters={'prices': [1, 2]})": "Did you mean 'price'",
+    "problem.solve(parameters={'price': [1, np.nan]})": "'price' is NaN",
+    "problem.solve(timelimit=3)": "Did you mean 'time_limit'",
+    "nnoa.call(torch.exp, nnoa.call(torch.sin, x))": "'sin'.*another call",
+    "nnoa.call(torch.stack, [x, x])": "nnoa.stack",
+    "nnoa.call(torch.exp, torch.ones(3))": "no variable",
+    "nnoa.call(x, torch.exp)": "module or function first",
+    "nnoa.call(torch.add, x, np.full(3, np.nan))": "'add' is NaN",
+    "nnoa.implies(z, x <= 1)": r"finite upper bound on variable x\[0\]",
+    "nnoa.implies(x, z <= 0)": "must be binary",
+    "nnoa.implies(z.sum(), x >= 1)": "must be binary",
+    "nnoa.implies(z / 2, x >= 1)": "must be binary",
+    "nnoa.implies(z == 0, x >= 1)": "1 - z",
+    "nnoa.implies(z, nnoa.call(torch.exp, x) <= 1)": r"exp\[2\] of a module",
+    "problem.variable('y', (10**6, 10**6))": "variables; the limit",
+    "wide[:, None] + wide": "elements; the limit",
+    "wide - wide.mean()": "coefficients; the limit",
+    "wide.cumsum()": "coefficients; the limit",
+    "wide * sp.eye_array(wide.size)": "dense.*the limit",
+    "wide[:, None] @ np.ones((1, 10**5))": "the limit",
+    "np.broadcast_to(x, (10**10, 3))": "the limit",
+}
+
+
+@pytest.mark.parametrize("line", MISTAKES)
+def test_mistake(line):
+    problem = nnoa.Problem()
+    names = {"np": np, "pd": pd, "sp": sp, "math": math, "torch": torch, "nnoa": nnoa, "problem": problem}
+    names |= {"x": problem.variable("x", 3, lb=0), "z": problem.binary("z", 3)}
+    names |= {"p": problem.parameter("price", [1.0, 2.0]), "wide": problem.variable("wide", 10**5)}
+    names |= {"foreign": nnoa.Problem().variable("foreign")}
+    problem.add(names["x"] <= 5, "cap")
+    with pytest.raises(nnoa.ModelError, match=MISTAKES[line]):
+        eval(line, names)
+    assert problem._compile().matrix.shape == (3, 10**5 + 6)  # the mistake left nothing behind

@@ -22,4 +22,5 @@ class Search:
     rng: np.random.Generator
     anchors: np.ndarray  # [A, n]: spread over the box and linear rows; the first is the most central
     proved: bool  # False: convexity is at most declared, so tangents must be checked as they come
+    start: np.ndarray | None = None  # the user's, completed; it need not be feasible
     counts: Counter[str] = field(default_factory=Counter)  # by the field names of `Stats`

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,11 +59,18 @@ class Tracker:
         self._linear = np.diff(form.output_matrix.indptr) == 0
         self._sizes, self._output_sizes = abs(form.matrix), abs(form.output_matrix)
         self._plans: dict[bytes, Plan] = {}
-        self._improved = False
+        self._improved, self._shown = False, 0.0
         self.best: Plan | None = None
         self.bound = -np.inf  # infinite when infeasibility is proved
         self.history: list[Record] = []
         self.cuts = 0
+        self.unbounded_if_feasible = False  # then any plan ends the search, and no bound is finite
+        self.contradictions = 0  # bounds that a checked plan has refuted
+
+    def for_subproblem(self, form: StandardForm, options: Options, seconds: float) -> "Tracker":
+        """A silent tracker for a related problem on the same modules, with at most that much time."""
+        options = replace(options, time_limit=max(min(seconds, self.remaining), 0.0))
+        return Tracker(form, options, self._outputs, time.perf_counter(), stop=self._stop)
 
     @property
     def value(self) -> float:
@@ -95,12 +102,20 @@ class Tracker:
     def closed(self) -> bool:
         if self.best is None:
             return self.bound == np.inf
-        return self.value - self.bound <= self.tolerance(self.value)
+        if self.unbounded_if_feasible:
+            return True
+        return self.value - self.bound <= max(self.tolerance(self.value), 100 * ROUNDING * abs(self.value))
 
     def raise_bound(self, bound: float) -> None:
-        """Take a bound that is valid for the whole problem."""
-        if bound > self.bound:
+        """Take a bound that is valid for the whole problem, unless the best plan refutes it."""
+        if self._refutes(bound):
+            self.contradictions += 1
+        elif bound > self.bound and (bound == np.inf or not self.unbounded_if_feasible):
             self.bound = float(bound)
+
+    def withdraw_bound(self) -> None:
+        self.bound = -np.inf
+        self.history = [replace(record, bound=None, gap=None) for record in self.history]
 
     def offer(self, points: np.ndarray) -> np.ndarray:
         """Check points [B, n] against the user's rows and modules, and keep the good ones.
@@ -125,7 +140,7 @@ class Tracker:
             objective = points @ form.cost + outputs[:, used] @ form.output_cost[used] + form.constant
         feasible = np.flatnonzero((violation <= self._options.feasibility_tol) & np.isfinite(objective))
         values[rows[feasible]] = objective[feasible]
-        for i in feasible:
+        for i in feasible[np.argsort(objective[feasible], kind="stable")][: 4 * KEPT_PLANS]:
             self._keep(Plan(points[i].copy(), outputs[i].copy(), float(objective[i]), float(violation[i])))
         return values
 
@@ -148,6 +163,12 @@ class Tracker:
         if self._options.max_iterations is not None and len(self.history) >= self._options.max_iterations:
             raise Stop(Status.ITERATION_LIMIT)
         self.checkpoint()
+
+    def show(self, phase: str) -> None:
+        """Update the display in the middle of a long iteration."""
+        if self._observer is not None and self.elapsed > self._shown + 1.0:
+            self._shown = self.elapsed
+            self._observer(self.snapshot(phase))
 
     def snapshot(self, phase: str) -> Record:
         sign = self._form.sign
@@ -174,3 +195,9 @@ class Tracker:
             del self._plans[max(self._plans, key=lambda other: self._plans[other].value)]
         if plan.value < self.value:
             self.best, self._improved = plan, True
+            if self._refutes(self.bound):
+                self.contradictions += 1
+                self.withdraw_bound()
+
+    def _refutes(self, bound: float) -> bool:
+        return bound > self.value + max(self.tolerance(self.value), 1e-9 * abs(self.value))

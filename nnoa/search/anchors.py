@@ -1,0 +1,91 @@
+"""A few points well inside the box and the linear rows, where modules are likeliest to be defined."""
+
+import time
+
+import numpy as np
+import scipy.sparse as sp
+
+from nnoa.master.session import Session
+from nnoa.model.form import StandardForm
+
+WIDE = 1e4  # a wider range says little about where the answer is
+EDGE = 0.1  # the share of a range, at each end, that anchors keep out of if they can
+EDGE_COST = 20.0
+
+
+def find_anchors(
+    form: StandardForm,
+    lb: np.ndarray,
+    ub: np.ndarray,
+    session: Session,
+    rng: np.random.Generator,
+    seconds: float,
+) -> np.ndarray:
+    """[A, n], the most central first. If no LP gives any, they lie in the box alone."""
+    deadline = time.perf_counter() + seconds
+    lo, hi = _working_box(lb, ub)
+    near_zero = np.clip(0.0, lo + np.minimum(EDGE * (hi - lo), 1.0), hi - np.minimum(EDGE * (hi - lo), 1.0))
+    scattered = lo + (hi - lo) * rng.uniform(EDGE, 1 - EDGE, len(lb))
+    targets = np.array([(lo + hi) / 2, near_zero, scattered])
+    rows = np.flatnonzero((np.diff(form.output_matrix.indptr) == 0) & (np.diff(form.matrix.indptr) > 0))
+    matrix, row_lo, row_hi = form.matrix[rows], form.row_lo[rows], form.row_hi[rows]
+    if not form.calls:
+        return targets[:1]
+    anchors = []
+    for target in targets:
+        activity = matrix @ target
+        if ((row_lo < activity) & (activity < row_hi)).all():
+            anchors.append(target)
+        elif len(anchors) < 2:
+            remaining = deadline - time.perf_counter()
+            step = _step_inside(
+                matrix,
+                row_lo - activity,
+                row_hi - activity,
+                lb - target,
+                ub - target,
+                hi - lo,
+                session,
+                remaining,
+            )
+            if step is None:
+                break
+            anchors.append(np.clip(target + step, lb, ub))
+    return np.array(anchors) if anchors else targets
+
+
+def _working_box(lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    nearest = np.clip(0.0, lb, ub)
+    reach = np.where(ub - lb > WIDE, 2 * np.maximum(np.abs(nearest), 1.0), np.inf)
+    return np.maximum(lb, nearest - reach), np.minimum(ub, nearest + reach)
+
+
+def _step_inside(
+    matrix: sp.csr_array,
+    lo: np.ndarray,
+    hi: np.ndarray,
+    down: np.ndarray,
+    up: np.ndarray,
+    width: np.ndarray,
+    session: Session,
+    seconds: float,
+) -> np.ndarray | None:
+    """A short step with down <= step <= up and lo <= matrix @ step <= hi, that leaves some slack in each.
+
+    Each direction of a variable is two columns, a cheap stretch and a dear one at the edge. Each
+    inequality has a rewarded column for its slack.
+    """
+    width = np.where(width > 0, width, 1.0)
+    edge_up, edge_down = np.minimum(EDGE * width, up), np.minimum(EDGE * width, -down)
+    stretch = np.concatenate([up - edge_up, edge_up, -down - edge_down, edge_down])
+    cost = np.concatenate([1 / width, EDGE_COST / width] * 2)
+    slack = 0.1 * EDGE * (abs(matrix) @ width) / np.diff(matrix.indptr)
+    side = np.isfinite(hi).astype(float) - np.isfinite(lo)
+    one_sided = np.flatnonzero(side * slack)
+    columns = [matrix, matrix, -matrix, -matrix, sp.diags_array(side, format="csc")[:, one_sided]]
+    cost, limit = np.append(cost, -EDGE / slack[one_sided]), np.append(stretch, slack[one_sided])
+    master = session.master(np.zeros(len(cost)), limit, cost, np.zeros(len(cost), dtype=bool))
+    master.add_rows(sp.hstack(columns, format="csr"), lo, hi)
+    found = master.solve_lp(seconds).x
+    master.close()
+    return None if found is None else np.array([1.0, 1.0, -1.0, -1.0]) @ found[: len(stretch)].reshape(4, -1)

@@ -1,0 +1,136 @@
+"""The outer approximation loop: solve the master, visit its points, cut, repeat."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnoa.master.protocol import Settings
+from nnoa.options import Options
+from nnoa.search import techniques
+from nnoa.search.context import Search
+from nnoa.search.outer import nlp
+from nnoa.search.outer.cutter import Cutter
+from nnoa.search.outer.prune import Pruner
+from nnoa.search.outer.refine import Refiner
+from nnoa.search.outer.relaxation import Answer, Point
+from nnoa.search.outer.root import dive, tighten_relaxation
+from nnoa.search.outer.schedule import Schedule
+from nnoa.search.outer.setup import build_cutter, seed_cuts
+from nnoa.search.outer.summed import summed
+
+POOL_POINTS = 8
+
+
+@dataclass(frozen=True)
+class Method:
+    auto: bool
+    worst_only: bool
+    refine: bool
+    project: bool
+    prune: bool
+
+    @classmethod
+    def choose(cls, options: Options) -> "Method":
+        auto = options.method == "auto"
+        refine = auto if options.refine is None else options.refine
+        return cls(auto, options.cuts == "worst", refine, bool(options.project), bool(options.prune))
+
+
+def outer_approximation(search: Search, doubtful: np.ndarray | None = None) -> None:
+    """Run until the gap closes or no cut helps. See `build_cutter` for `doubtful`."""
+    method = Method.choose(search.options)
+    hulls = doubtful is not None or (method.auto and techniques.enabled("hull"))
+    cutter = build_cutter(
+        search if method.auto or hulls else summed(search), doubtful, hulls, method.worst_only
+    )
+    _Loop(cutter, method).run()
+
+
+class _Loop:
+    def __init__(self, cutter: Cutter, method: Method) -> None:
+        self.cutter, self.method = cutter, method
+        self.search, self.tracker, self.relaxation = cutter.search, cutter.search.tracker, cutter.relaxation
+        self.refiner, self.pruner = Refiner(cutter, by_lps=method.auto), Pruner(cutter)
+        self.schedule = Schedule(self.tracker, tuned=method.auto)
+
+    def run(self) -> None:
+        tracker = self.tracker
+        if self.method.auto:
+            self.start_from_relaxation()
+        else:
+            self.start_from_any_point()
+        while not tracker.closed:
+            value = tracker.value
+            answer = self.solve_master()
+            tracker.raise_bound(answer.bound)
+            added = 0
+            if answer.points and not tracker.closed:
+                added = self.visit(answer.points)
+            self.check_incumbent(value)
+            tracker.record("master")
+            if not self.schedule.advance(answer, progress=added > 0 or tracker.value < value):
+                return
+
+    def start_from_any_point(self) -> None:
+        answer = self.relaxation.any_point()
+        self.tracker.raise_bound(answer.bound)
+        for point in answer.points[:1]:
+            self.tracker.offer(point.x)
+            if not self.cutter.cut_at(point.x):
+                self.cutter.cut_at(self.search.anchors[0])
+        self.tracker.record("start")
+
+    def start_from_relaxation(self) -> None:
+        seed_cuts(self.cutter)
+        if self.method.refine and self.search.start is not None:
+            self.refiner.refine(self.search.start)
+        if not techniques.enabled("relaxation"):
+            return
+        point = tighten_relaxation(self.cutter, time_share=0.4)
+        if point is not None and self.method.refine and techniques.enabled("dive"):
+            dive(self.cutter, self.refiner, point)
+        self.check_incumbent(np.inf)
+        self.tracker.record("relaxation")
+
+    def solve_master(self) -> Answer:
+        if (
+            self.method.auto
+            and not self.relaxation.polytope.integer.any()
+            and not self.tracker.contradictions
+        ):
+            return self.relaxation.solve_lp()
+        settings: Settings = self.schedule.settings(reserve=1.5 * self.refiner.slowest)
+        return self.relaxation.solve_milp(settings)
+
+    def visit(self, points: tuple[Point, ...]) -> int:
+        """Check, cut off and refine the master's points. Returns how many cuts that made."""
+        method, best = self.method, points[0]
+        points = points[: POOL_POINTS if method.auto and not method.worst_only else 1]
+        values = self.tracker.offer(np.array([point.x for point in points]))
+        if method.prune:
+            self.pruner.prune(best)
+        visit = self.cutter.separate(best)
+        added = visit.added
+        if method.project and (visit.excess > self.search.options.feasibility_tol).any():
+            self.cut_at_projection(best.x)
+        if method.refine and not self.tracker.closed:
+            added += self.refiner.refine(best.x)
+        if not added and np.isinf(values[0]):
+            self.refiner.step_inside(best, visit)
+        for point in points[1:]:
+            if point.objective < self.tracker.cutoff:
+                added += self.cutter.separate(point).added
+        return added
+
+    def cut_at_projection(self, x: np.ndarray) -> None:
+        nearest = nlp.project(self.search, x)
+        if nearest is not None:
+            self.search.counts["projections"] += 1
+            self.tracker.offer(nearest)
+            self.cutter.cut_at(nearest)
+
+    def check_incumbent(self, before: float) -> None:
+        """Under declared convexity, no cut may pass above a new best plan."""
+        best, curved = self.tracker.best, self.relaxation.curved
+        if best is not None and best.value < before and not self.search.proved and curved.any():
+            self.cutter.evaluate(self.cutter.slots(best.x)[None], best.x, curved)

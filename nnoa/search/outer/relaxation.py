@@ -1,0 +1,244 @@
+"""The master problem: the polytope, an epigraph column per curved leaf, and the pool's cuts."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from nnoa.master.protocol import Outcome, Settings, Solution
+from nnoa.result import Status
+from nnoa.search.context import Search
+from nnoa.search.outer.leaves import Leaves, Polytope
+from nnoa.search.outer.pool import Pool
+from nnoa.search.outer.scales import Scales, objective_unit
+from nnoa.search.outer.tangents import Tangents
+from nnoa.search.outer.terms import Terms
+from nnoa.search.tracker import Stop
+
+STEEPEST, HIGHEST = 1e7, 1e10  # a cut's largest slope and intercept, in the master's units
+NEGLIGIBLE = 1e-9  # of a cut's largest coefficient
+FARTHEST = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A point of the master."""
+
+    columns: np.ndarray
+    x: np.ndarray
+    weight: np.ndarray  # [leaves]
+    copies: np.ndarray  # [slots]
+    estimate: np.ndarray  # [leaves]: what the master takes weight * leaf to be
+    objective: float
+    boxed: bool  # found within artificial bounds, as the master was unbounded
+
+
+@dataclass(frozen=True)
+class Answer:
+    outcome: Outcome
+    points: tuple[Point, ...]  # best first
+    bound: float
+
+
+class Relaxation:
+    def __init__(
+        self,
+        search: Search,
+        terms: Terms,
+        leaves: Leaves,
+        polytope: Polytope,
+        known: np.ndarray,
+        scales: Scales,
+    ) -> None:
+        """`known` holds the value of each leaf that has no free variable."""
+        self.search, self.terms, self.leaves, self.polytope = search, terms, leaves, polytope
+        self.curved = (leaves.dimension > 0) | ~np.isfinite(known)
+        self.known = np.where(self.curved, 0.0, known)
+        self.pool = Pool(leaves)
+        self._width, epigraphs = len(polytope.lb), int(self.curved.sum())
+        self._epigraph = self._width + np.cumsum(self.curved) - 1
+        self._lb = np.append(polytope.lb, np.full(epigraphs, -np.inf))
+        self._ub = np.append(polytope.ub, np.full(epigraphs, np.inf))
+        self._integer = np.append(polytope.integer, np.zeros(epigraphs, dtype=bool))
+        self._box = self._lb, self._ub
+        self._radius = 10 * max(1.0, np.abs(search.anchors[0]).max(initial=0.0))
+        self._first_cut = len(polytope.lo) + len(terms.limit)
+        self._build(scales)
+
+    def rescale(self, scales: Scales) -> None:
+        self._master.close()
+        self._build(scales)
+
+    def usable(self, tangents: Tangents) -> np.ndarray:
+        """Leaves whose tangent is finite and tame enough for the master."""
+        leaves = self.leaves
+        steep = np.abs(tangents.slope) * np.minimum(leaves.hi - leaves.lo, 1.0)
+        tame = leaves.total(~(steep <= STEEPEST * self.units[leaves.slot_leaf])) == 0
+        return self.curved & tame & (np.abs(tangents.intercept) <= HIGHEST * self.units)
+
+    def add_cuts(self, tangents: Tangents, chosen: np.ndarray) -> None:
+        if chosen.any():
+            first = len(self.pool)
+            self.pool.add(tangents, chosen)
+            self.search.tracker.cuts += len(self.pool) - first
+            self._send_cuts(first)
+
+    def drop_cuts(self, dropped: np.ndarray) -> None:
+        """Each leaf keeps a cut, so that it stays bounded."""
+        spared = np.bincount(self.pool.leaf[~dropped], minlength=len(self.leaves)) > 0
+        dropped = dropped & spared[self.pool.leaf]
+        self._master.delete_rows(self._first_cut + np.flatnonzero(dropped))
+        self.pool.keep(~dropped)
+        self.search.counts["cuts_dropped"] += int(dropped.sum())
+
+    def slacks(self, point: Point) -> np.ndarray:
+        """How far the point lies above each cut, in the master's units."""
+        pool = self.pool
+        floor = pool.slopes() @ point.copies + pool.intercept * point.weight[pool.leaf]
+        return (point.estimate[pool.leaf] - floor) / self.units[pool.leaf]
+
+    @contextmanager
+    def fixed(self, variables: np.ndarray, values: np.ndarray) -> Iterator[None]:
+        """Fix some variables for a while. Bounds found meanwhile hold for that part alone."""
+        before = self._box
+        lb, ub = before[0].copy(), before[1].copy()
+        lb[variables] = ub[variables] = values
+        self._box = lb, ub
+        try:
+            yield
+        finally:
+            self._box = before
+
+    def solve_lp(self, margins: np.ndarray | None = None) -> Answer:
+        """`margins` tighten the module rows for this solve, which then proves no bound."""
+
+        def solve() -> Solution:
+            return self._master.solve_lp(self.search.tracker.remaining)
+
+        if margins is None:
+            return self._solve(solve)
+        rows, open_below = len(self.polytope.lo) + np.arange(len(margins)), np.full(len(margins), -np.inf)
+        self._master.set_row_bounds(rows, open_below, self._limits - margins / self.scales.rows)
+        answer = self._solve(solve)
+        self._master.set_row_bounds(rows, open_below, self._limits)
+        return replace(answer, bound=-np.inf)
+
+    def solve_milp(self, settings: Settings) -> Answer:
+        """The cutoff and the absolute gap are in the objective's own terms."""
+        unit = self.scales.objective
+        cutoff = (settings.cutoff + self._allowance(settings.cutoff) - self._offset) / unit
+        settings = replace(settings, cutoff=cutoff, abs_gap=settings.abs_gap / unit)
+        return self._solve(lambda: self._master.solve_milp(settings))
+
+    def any_point(self) -> Answer:
+        """Solve the master with no objective."""
+        self._master.set_cost(np.zeros(len(self._cost)))
+        answer = self.solve_milp(Settings(time_limit=self.search.tracker.remaining))
+        self._master.set_cost(self._cost)
+        return answer if answer.outcome == "infeasible" else replace(answer, bound=-np.inf)
+
+    def widen(self) -> None:
+        """Move the artificial bounds out."""
+        self._radius *= 8
+        if self._radius > FARTHEST:
+            cause = "the objective keeps improving as variables grow without limit; give them bounds"
+            raise Stop(Status.FAILED, cause)
+
+    def _solve(self, solve: Callable[[], Solution]) -> Answer:
+        self._master.set_bounds(*self._box)
+        solution = solve()
+        boxed = solution.outcome == "unbounded"
+        while boxed:
+            reach = np.where(np.arange(len(self._lb)) < self._width, np.round(self._radius), 10 * HIGHEST)
+            lb, ub = self._box
+            centre = np.clip(0.0, lb, ub)
+            lb, ub = np.where(np.isinf(lb), centre - reach, lb), np.where(np.isinf(ub), centre + reach, ub)
+            self._master.set_bounds(lb, ub)
+            solution = solve()
+            if solution.outcome != "infeasible":
+                break
+            self.widen()
+        if solution.outcome in ("failed", "unbounded"):
+            raise Stop(Status.FAILED, solution.message or "the master solver lost its way")
+        found = () if solution.x is None else (solution.x, *solution.pool)
+        bound = -np.inf if boxed else solution.bound * self.scales.objective + self._offset
+        points = tuple(self._point(columns, boxed) for columns in found)
+        return Answer(solution.outcome, points, bound - self._allowance(bound))
+
+    def _allowance(self, value: float) -> float:
+        """What the master's tolerances may hide while its unit is too coarse for this objective value."""
+        unit = self.scales.objective
+        coarse = np.isfinite(value) and unit > 8 * objective_unit(self.search, self.terms, value)
+        return 1e-6 * unit if coarse else 0.0
+
+    def _point(self, columns: np.ndarray, boxed: bool) -> Point:
+        program = self.search.program
+        lifted = np.append(columns[: self._width], 1.0)
+        weight = self.leaves.weight @ lifted
+        estimate = self.known * weight
+        estimate[self.curved] = columns[self._width :] * self.units[self.curved]
+        x = np.clip(columns[: len(program.lb)], program.lb, program.ub)
+        objective = float(self._cost @ columns) * self.scales.objective + self._offset
+        return Point(columns, x, weight, self.leaves.copy @ lifted, estimate, objective, boxed)
+
+    def _build(self, scales: Scales) -> None:
+        program, terms, leaves = self.search.program, self.terms, self.leaves
+        self.scales, self.units = scales, scales.term_units(terms)[leaves.term]
+        shape, each = (len(terms), len(leaves)), np.arange(len(leaves))
+        flat = sp.csr_array((self.known, (leaves.term, each)), shape=shape) @ leaves.weight
+        epigraphs = sp.csr_array((self.units, (leaves.term, each)), shape=shape)[
+            :, np.flatnonzero(self.curved)
+        ]
+        term_rows = sp.hstack([flat[:, :-1], epigraphs], format="csr")
+        constants = flat[:, [self._width]].toarray().ravel()
+
+        cost = terms.cost @ term_rows
+        cost[: len(program.cost)] += program.cost
+        self._cost, self._offset = cost / scales.objective, program.constant + float(terms.cost @ constants)
+        self._limits = (terms.limit - terms.weights @ constants) / scales.rows
+        rows = self._padded(terms.matrix) + terms.weights @ term_rows
+        self._master = self.search.session.master(self._lb, self._ub, self._cost, self._integer)
+        self._master.add_rows(self._padded(self.polytope.matrix), self.polytope.lo, self.polytope.hi)
+        rows = sp.csr_array(sp.diags_array(1 / scales.rows) @ rows)
+        self._master.add_rows(rows, np.full(len(self._limits), -np.inf), self._limits)
+
+        pool = self.pool
+        steep = (
+            abs(pool.slopes())
+            @ np.minimum(leaves.hi - leaves.lo, 1.0)
+            / np.maximum(leaves.dimension, 1)[pool.leaf]
+        )
+        pool.keep(np.maximum(steep / STEEPEST, np.abs(pool.intercept) / HIGHEST) <= self.units[pool.leaf])
+        self._send_cuts(0)
+
+    def _padded(self, matrix: sp.csr_array) -> sp.csr_array:
+        return sp.csr_array(
+            (matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], len(self._lb))
+        )
+
+    def _send_cuts(self, first: int) -> None:
+        leaf, intercept = self.pool.leaf[first:], self.pool.intercept[first:]
+        count = len(leaf)
+        cuts = np.arange(count)
+        by_weight = sp.csr_array((intercept, leaf, np.arange(count + 1)), shape=(count, len(self.leaves)))
+        lifted = (self.pool.slopes(first) @ self.leaves.copy + by_weight @ self.leaves.weight).tocoo()
+        row, column, value = lifted.row, lifted.col, lifted.data / self.units[leaf][lifted.row]
+
+        # A dropped coefficient moves to the right-hand side at its worst, so the cut stays valid.
+        constant = column == self._width
+        largest = np.ones(count)
+        np.maximum.at(largest, row[~constant], np.abs(value[~constant]))
+        lb, ub = np.append(self.polytope.lb, 1.0)[column], np.append(self.polytope.ub, 1.0)[column]
+        with np.errstate(invalid="ignore"):
+            least = np.where(value == 0, 0.0, value * np.where(value > 0, lb, ub))
+            faint = (np.abs(value) < NEGLIGIBLE * largest[row]) & (np.abs(value) * (ub - lb) < 1e-6)
+        moved = constant | faint | (value == 0)
+        limit = -np.bincount(row[moved], least[moved], count)
+        row = np.append(row[~moved], cuts)
+        column = np.append(column[~moved], self._epigraph[leaf])
+        scale = 1 / np.sqrt(np.maximum(largest / 1e2, 1.0))
+        value = np.append(value[~moved], -np.ones(count)) * scale[row]
+        matrix = sp.csr_array((value, (row, column)), shape=(count, len(self._lb)))
+        self._master.add_rows(matrix, np.full(count, -np.inf), limit * scale)

@@ -1,0 +1,111 @@
+"""Choose the formulation, and build the master with its first cuts."""
+
+import numpy as np
+
+from nnoa.search.context import Search
+from nnoa.search.outer.blocks import Block, find_blocks
+from nnoa.search.outer.cutter import Cutter
+from nnoa.search.outer.leaves import Leaves, Polytope, lay_out
+from nnoa.search.outer.relaxation import Relaxation
+from nnoa.search.outer.scales import Scales
+from nnoa.search.outer.tangents import Tangents, tangents_at
+from nnoa.search.outer.terms import Terms
+
+MAX_PROOFS = 64
+SEED_BUDGET = 6000  # cuts
+
+
+class NotConvexBySetting(Exception):
+    """Some term is not known to be convex, even with its integers fixed."""
+
+
+def build_cutter(search: Search, doubtful: np.ndarray | None, hulls: bool, worst_only: bool) -> Cutter:
+    """`doubtful` marks the terms that may be cut only under settings where they are proved convex."""
+    program, support = search.program, search.oracle.pieces.support
+    terms = Terms.orient(program)
+    required = np.zeros(len(terms), dtype=bool) if doubtful is None else doubtful
+    tolerance, checkpoint = search.options.feasibility_tol, search.tracker.checkpoint
+    blocks = find_blocks(program, support[terms.piece], required, tolerance, checkpoint) if hulls else []
+    while True:
+        if not np.isin(np.flatnonzero(required), [term for block in blocks for term in block.terms]).all():
+            raise NotConvexBySetting
+        leaves, polytope = lay_out(program, terms, support, blocks, checkpoint)
+        _prove_settings(search, terms, leaves, required)
+        samples = _sample_anchors(search, terms, leaves)
+        # A setting where the module gives no number may be a quirk of the batch, so it is not ruled out.
+        defined = np.any([np.isfinite(sample.intercept) for sample in samples], axis=0)
+        sound = _without(blocks, set(leaves.term[~defined].tolist()))
+        if len(sound) == len(blocks):
+            return _cutter(search, terms, leaves, polytope, samples, worst_only)
+        blocks = sound
+
+
+def seed_cuts(cutter: Cutter) -> None:
+    """Spread tangents over each leaf's box before the first solve: they cost little."""
+    search, leaves, curved = cutter.search, cutter.relaxation.leaves, cutter.relaxation.curved
+    if not curved.any():
+        return
+    anchor = search.anchors[0]
+    lo = np.where(np.isfinite(leaves.lo), leaves.lo, np.minimum(anchor[leaves.variable], leaves.hi) - 10)
+    hi = np.where(np.isfinite(leaves.hi), leaves.hi, np.maximum(anchor[leaves.variable], leaves.lo) + 10)
+    count = int(np.clip(SEED_BUDGET // curved.sum(), 2, 6))
+    # Along a diagonal for each variable alone, in a different order for each: a Latin hypercube.
+    grid = np.tile(np.linspace(0.0, 1.0, count)[:, None], len(anchor))
+    shares = search.rng.permuted(grid, axis=0)[:, leaves.variable]
+    for tangents in cutter.evaluate(lo + (hi - lo) * shares, anchor, curved):
+        cutter.add(tangents, np.abs(tangents.intercept) < 1e5 * cutter.relaxation.units)
+    for anchor in search.anchors:
+        bare = curved & (np.bincount(cutter.relaxation.pool.leaf, minlength=len(leaves)) == 0)
+        if bare.any():
+            cutter.add(cutter.evaluate(cutter.slots(anchor)[None], anchor, bare)[0], bare)
+
+
+def _without(blocks: list[Block], terms: set[int]) -> list[Block]:
+    return [block for block in blocks if terms.isdisjoint(block.terms)]
+
+
+def _prove_settings(search: Search, terms: Terms, leaves: Leaves, required: np.ndarray) -> None:
+    unproved = required[leaves.term] & (leaves.dimension > 0)
+    layers = np.unique(leaves.layer[unproved])
+    if len(layers) > MAX_PROOFS:
+        raise NotConvexBySetting
+    for layer in layers:
+        search.tracker.checkpoint()
+        slots = (leaves.layer == layer)[leaves.slot_leaf]
+        lb, ub = search.program.lb.copy(), search.program.ub.copy()
+        lb[leaves.variable[slots]], ub[leaves.variable[slots]] = leaves.lo[slots], leaves.hi[slots]
+        convex = terms.select(*search.oracle.curvature(lb, ub))
+        if not convex[leaves.term[unproved & (leaves.layer == layer)]].all():
+            raise NotConvexBySetting
+
+
+def _sample_anchors(search: Search, terms: Terms, leaves: Leaves) -> list[Tangents]:
+    """Each leaf near each anchor, until every one has shown a tangent of modest size."""
+    samples: list[Tangents] = []
+    for anchor in search.anchors if len(leaves) else ():
+        at = np.clip(anchor[leaves.variable], leaves.lo, leaves.hi)
+        samples += tangents_at(search.oracle, terms, leaves, at[None], anchor, np.ones(len(leaves), bool))
+        if (np.abs(samples[-1].intercept) < 1e6).all():
+            break
+    return samples or [Tangents(*[np.zeros(0)] * 4)]
+
+
+def _cutter(
+    search: Search,
+    terms: Terms,
+    leaves: Leaves,
+    polytope: Polytope,
+    samples: list[Tangents],
+    worst_only: bool,
+) -> Cutter:
+    program, anchor = search.program, search.anchors[0]
+    known = np.fmax.reduce([sample.value for sample in samples])
+    with np.errstate(invalid="ignore"):
+        spans = [
+            np.abs(s.value) + leaves.total(np.abs(s.slope) * np.minimum(np.abs(s.at), 1.0)) for s in samples
+        ]
+    sizes = np.zeros(len(terms))
+    np.maximum.at(sizes, leaves.term, np.nan_to_num(np.fmin.reduce(spans), nan=0.0, posinf=0.0))
+    level = float(terms.cost @ sizes + np.abs(program.cost) @ np.maximum(np.abs(anchor), 1.0)) or 1.0
+    scales = Scales.fit(search, terms, anchor, sizes, level)
+    return Cutter(Relaxation(search, terms, leaves, polytope, known, scales), worst_only, level)

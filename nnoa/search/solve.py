@@ -1,0 +1,151 @@
+"""One solve, from a standard form to a result."""
+
+import contextlib
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from nnoa.master.session import Session
+from nnoa.model.form import StandardForm
+from nnoa.model.outcome import Point, build_result
+from nnoa.model.start import start_vector
+from nnoa.options import Options
+from nnoa.oracle.evaluator import Evaluator
+from nnoa.oracle.shared import Shared
+from nnoa.result import Record, Result, Stats, Status
+from nnoa.search import techniques, verdict
+from nnoa.search.anchors import find_anchors
+from nnoa.search.context import Search
+from nnoa.search.program import Program
+from nnoa.search.strategy import Strategy
+from nnoa.search.tighten import tighten, whole_bounds
+from nnoa.search.tracker import Stop, Tracker
+from nnoa.search.unbounded import has_improving_ray
+
+
+def solve(
+    form: StandardForm,
+    options: Options,
+    *,
+    observer: Callable[[Record], None] | None = None,
+    shared: Shared | None = None,
+    stop: threading.Event | None = None,
+) -> Result:
+    """Setting `stop` interrupts the solve. An exception from a module gets the result so far as `.result`."""
+    with Session(options.solver, options.seed, options.threads, stop) as session:
+        run = _Run(form, options, session, observer, shared, stop)
+        try:
+            run.search()
+        except Stop as reason:
+            return run.result(reason)
+        except KeyboardInterrupt:
+            return run.result(Stop(Status.INTERRUPTED, "Ctrl-C"))
+        except Exception as error:
+            with contextlib.suppress(AttributeError):
+                error.result = run.result(Stop(Status.FAILED, f"{type(error).__name__} was raised"))  # type: ignore[attr-defined]
+            raise
+        return run.result(None)
+
+
+class _Run:
+    def __init__(
+        self,
+        form: StandardForm,
+        options: Options,
+        session: Session,
+        observer: Callable[[Record], None] | None,
+        shared: Shared | None,
+        stop: threading.Event | None,
+    ) -> None:
+        self.form, self.options, self.session, self.shared = form, options, session, shared
+        self.tracker = Tracker(form, options, self.outputs, time.perf_counter(), observer, stop)
+        self.strategy = Strategy(form, options.convex)
+        self.oracle: Evaluator | None = None
+        self.counts: Counter[str] = Counter()
+        self.analysis_time = 0.0
+
+    def search(self) -> None:
+        form, options, tracker = self.form, self.options, self.tracker
+        rng, start = np.random.default_rng(options.seed), start_vector(form, options.start)
+        lb, ub = whole_bounds(form.lb, form.ub, form.integer)
+        if techniques.enabled("tighten"):
+            lb, ub = tighten(form, options.feasibility_tol)
+        if (lb > ub).any():
+            tracker.raise_bound(np.inf)
+            return
+        anchors = find_anchors(form, lb, ub, self.session, rng, tracker.remaining)
+        if start is not None:
+            start = np.where(np.isnan(start), anchors[0], start)
+        self.oracle = Evaluator(
+            form,
+            lb,
+            ub,
+            device=options.device,
+            batch_size=options.batch_size,
+            seed=options.seed,
+            split=options.method == "auto" and techniques.enabled("split"),
+            prove=options.convex is None,
+            anchors=anchors,
+            shared=self.shared,
+            checkpoint=tracker.checkpoint,
+        )
+        if start is not None:
+            tracker.offer(start)
+            start = np.clip(start, lb, ub)
+        tracker.checkpoint()
+
+        before = tracker.elapsed
+        program = Program.build(form, self.oracle.pieces, lb, ub)
+        self.analysis_time, self.counts["terms"] = tracker.elapsed - before, len(program.piece_cost)
+        search = Search(
+            program, self.oracle, tracker, self.session, options, rng, anchors, False, start, self.counts
+        )
+        if options.method == "auto":
+            tracker.offer(np.vstack([np.clip(0.0, lb, ub), anchors]))
+        if has_improving_ray(search):
+            # All that is left to learn is whether any point is feasible.
+            tracker.unbounded_if_feasible = True
+            flat = replace(program, cost=0 * program.cost, piece_cost=0 * program.piece_cost)
+            search = replace(search, program=flat)
+        self.strategy.run(search)
+
+    def outputs(self, points: np.ndarray) -> np.ndarray:
+        assert self.oracle is not None
+        return self.oracle.outputs(points)
+
+    def result(self, stop: Stop | None) -> Result:
+        form, tracker, strategy, oracle = self.form, self.tracker, self.strategy, self.oracle
+        status = verdict.decide(tracker, stop)
+        module = None
+        if oracle is not None and strategy.culprit is not None:
+            output = oracle.pieces.output[strategy.culprit]
+            module = next(repr(call.invocation.name) for call in form.calls if output < call.outputs.stop)
+        plans = [Point(plan.x, plan.outputs, form.sign * plan.value) for plan in tracker.plans]
+        stats = Stats(
+            time=tracker.elapsed,
+            masters=self.session.masters,
+            lps=self.session.lps,
+            master_time=self.session.time,
+            module_calls=oracle.module_calls if oracle else 0,
+            module_rows=oracle.module_rows if oracle else 0,
+            module_time=oracle.module_time if oracle else 0.0,
+            cuts=tracker.cuts,
+            analysis_time=self.analysis_time,
+            **self.counts,
+        )
+        return build_result(
+            form,
+            status=status,
+            best=plans[0] if plans else None,
+            bound=tracker.snapshot("").bound,
+            convexity=strategy.convexity,
+            message=verdict.explain(status, tracker, stop, strategy.convexity, module),
+            alternatives=plans[1:],
+            history=tracker.history,
+            stats=stats,
+            abs_gap=self.options.abs_gap,
+        )

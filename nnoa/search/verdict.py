@@ -1,0 +1,49 @@
+"""The one place that decides a solve's status, and says why."""
+
+from nnoa.result import Status, relative_gap
+from nnoa.search.tracker import Stop, Tracker
+
+
+def decide(tracker: Tracker, stop: Stop | None) -> Status:
+    if tracker.unbounded_if_feasible and tracker.best is not None:
+        return Status.UNBOUNDED
+    if tracker.closed:
+        return Status.INFEASIBLE if tracker.best is None else Status.OPTIMAL
+    if stop is not None:
+        return stop.status
+    return Status.NOT_FOUND if tracker.best is None else Status.CONVERGED
+
+
+def explain(status: Status, tracker: Tracker, stop: Stop | None, convexity: str, module: str | None) -> str:
+    """`module` names one that is not known to curve the right way."""
+    found = (
+        "The best plan so far is returned" if tracker.best is not None else "No feasible plan was found yet"
+    )
+    cause = stop.cause if stop is not None else ""
+    basis = ", if the problem is convex as declared" if convexity == "declared" and module else ""
+    reason = {
+        Status.OPTIMAL: f"No plan is better by more than the gap{basis}.",
+        Status.INFEASIBLE: f"No plan meets all the constraints{basis}. "
+        "Call problem.explain_infeasibility() to see which ones clash.",
+        Status.UNBOUNDED: "The objective improves without limit. Add the missing bounds or constraints.",
+        Status.CONVERGED: "The search ended at a feasible plan that it cannot improve.",
+        Status.NOT_FOUND: "The search found no feasible plan, and no proof that there is none; "
+        "try another seed or a feasible start.",
+        Status.TIME_LIMIT: f"The time limit was reached. {found}; raise time_limit to go on.",
+        Status.ITERATION_LIMIT: f"The iteration limit was reached. {found}; raise max_iterations to go on.",
+        Status.INTERRUPTED: f"The solve was interrupted{f' by {cause}' if cause else ''}. {found}.",
+        Status.FAILED: f"The solve failed: {cause.rstrip('.')}. {found}.",
+    }[status]
+    if status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
+        return reason
+    if convexity == "violated":
+        return f"{reason} Module {module} curves the wrong way for its use; see problem.check_convexity()."
+    if convexity == "unknown" and module:
+        return (
+            f"{reason} Convexity of module {module} is not proved (see problem.check_convexity()); "
+            "if you know that it holds, convex=True would give a bound."
+        )
+    if status is Status.CONVERGED and tracker.bound > -float("inf"):
+        gap = relative_gap(tracker.value, tracker.bound)
+        return f"{reason} Precision ran out at a gap of {gap:.2g}; loosen the gap or tighten the bounds."
+    return reason

@@ -1,0 +1,157 @@
+"""A cheap search for a chord that a piece of a module crosses the wrong way.
+
+One batch of tangents suggests chords. Only values along a chord confirm one, so a wrong gradient refutes
+nothing, and they show the rounding noise too, however much cancellation has magnified it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import scipy.sparse as sp
+
+from nnoa.oracle.protocol import Oracle
+
+ROWS, FEW_ROWS = 36, 12
+COSTLY_ROW, COSTLY_SUPPORT = 0.02, 3000  # seconds, and slopes, from which on few rows are used
+CHORDS, ZOOMS, STEPS = 3, 3, 32
+NOISE = 16  # units in the last place
+STEADINESS = 3  # a bend adds up over many steps, but a jump is all in one
+TRIPLES = np.array(list(combinations(range(STEPS + 1), 3))).T
+
+
+@dataclass(frozen=True, eq=False)
+class Counterexample:
+    """At `point`, a piece is on the wrong side of its chord from `first` to `second`, by `excess` > 0."""
+
+    piece: int
+    output: int
+    first: np.ndarray
+    second: np.ndarray
+    weight: float  # of `first`
+    excess: float
+    sign: int  # +1: the piece is not convex; -1: it is not concave
+
+    @property
+    def point(self) -> np.ndarray:
+        between = self.weight * self.first + (1 - self.weight) * self.second
+        return np.clip(between, np.minimum(self.first, self.second), np.maximum(self.first, self.second))
+
+
+def find_counterexample(
+    oracle: Oracle,
+    signs: np.ndarray,
+    lb: np.ndarray,
+    ub: np.ndarray,
+    rng: np.random.Generator,
+    around: np.ndarray | None = None,
+) -> Counterexample | None:
+    """A counterexample within the box, or None, which proves nothing.
+
+    `signs` [P] is +1 where a piece must be convex, -1 where concave and 0 elsewhere. An array [2, P] of
+    signs, or of booleans (must be convex, must be concave), allows for pieces with both uses.
+    """
+    needs = _needs(np.asarray(signs))
+    if not needs.any() or not (lb < ub).any():
+        return None
+    slow = oracle.module_time > COSTLY_ROW * max(oracle.module_rows, ROWS)
+    costly = slow or oracle.pieces.support.nnz > COSTLY_SUPPORT
+    points = _samples(lb, ub, around, rng)[: FEW_ROWS if costly else ROWS]
+    with np.errstate(all="ignore"):
+        for piece, sign, first, second, noise in _suspects(oracle, needs, points, 1 if slow else CHORDS):
+            if found := _confirm(oracle, piece, sign, first, second, noise):
+                return found
+    return None
+
+
+def _needs(signs: np.ndarray) -> np.ndarray:
+    if signs.dtype == bool and signs.ndim == 2:
+        return signs
+    signs = np.atleast_2d(signs)
+    if len(signs) == 2 and (signs >= 0).all():
+        return signs > 0
+    return np.array([(signs > 0).any(0), (signs < 0).any(0)])
+
+
+def _samples(
+    lb: np.ndarray, ub: np.ndarray, around: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
+    """Clouds of several sizes, interleaved so that the first few rows hold some of each."""
+    origin = np.clip(0.0, lb, ub)
+    anchor = origin if around is None else np.clip(np.where(np.isfinite(around), around, origin), lb, ub)
+    reach = 10 * np.maximum(1, np.abs(anchor))
+    lo, hi = np.where(np.isfinite(lb), lb, anchor - reach), np.where(np.isfinite(ub), ub, anchor + reach)
+    width = 2 * np.minimum(hi / 2 - lo / 2, 1e300)
+    somewhere = lo + width * rng.random(len(lb))
+    centre = lo + width / 2 if around is None else anchor
+    clouds = [
+        (lo + width / 2, width / 2),
+        (lo + width / 2, width / 2),
+        (origin, np.minimum(width / 2, 2)),  # a wide box must not hide what happens at ordinary sizes
+        (centre, np.minimum(width / 6, reach)),
+        (centre, np.minimum(width / 50, reach / 10)),
+        (somewhere, width / 10),
+    ]
+    count, made = ROWS // len(clouds), []
+    for middle, radius in clouds:
+        strata = rng.permuted(np.tile(np.arange(count), (len(lb), 1)), axis=1).T
+        share = (strata + rng.random(strata.shape)) / count
+        made.append((1 - share) * np.maximum(middle - radius, lo) + share * np.minimum(middle + radius, hi))
+    made[3][0] = centre
+    return np.clip(np.stack(made, 1).reshape(ROWS, -1), lb, ub)
+
+
+def _suspects(
+    oracle: Oracle, needs: np.ndarray, points: np.ndarray, count: int
+) -> Iterator[tuple[int, int, np.ndarray, np.ndarray, float]]:
+    """(piece, sign, first, second, noise) for the chords where a tangent is furthest on the wrong side."""
+    support, precision = oracle.pieces.support, oracle.pieces.precision
+    values, slopes = oracle.tangents(points)
+    found = []
+    for start, point in enumerate(points):
+        slope = sp.csr_array((slopes[start], support.indices, support.indptr), shape=support.shape)
+        rise, change = (slope @ (points - point).T).T, values - values[start]
+        size = np.abs(values) + np.abs(values[start]) + (abs(slope) @ (np.abs(points) + np.abs(point)).T).T
+        noise = NOISE * precision * size
+        for sign, needed in zip((1, -1), needs, strict=True):
+            excess = sign * (rise - change)
+            score = excess / (np.abs(rise) + np.abs(change) + 1e3 * noise)
+            score = np.where(needed & (excess > noise) & np.isfinite(score), score, 0.0)
+            end, piece = np.unravel_index(score.argmax(), score.shape)
+            if score[end, piece] > 0:
+                clarity = score[end, piece] * np.log(excess[end, piece] / max(noise[end, piece], 1e-300))
+                found.append((clarity, int(piece), sign, start, end, float(noise[end, piece])))
+    for _, piece, sign, start, end, least in sorted(found, reverse=True)[:count]:
+        # Only the piece's own variables move, so that other terms of its output cannot hide the fault.
+        own = support.indices[support.indptr[piece] : support.indptr[piece + 1]]
+        second = points[start].copy()
+        second[own] = points[end, own]
+        yield piece, sign, points[start], second, least
+
+
+def _confirm(
+    oracle: Oracle, piece: int, sign: int, first: np.ndarray, second: np.ndarray, noise: float
+) -> Counterexample | None:
+    """Walk the chord, closing in while the fault is too narrow to be told from a jump."""
+    left, middle, right = TRIPLES
+    weights = (right - middle) / (right - left)
+    for _ in range(ZOOMS):
+        line = np.clip(
+            np.linspace(first, second, STEPS + 1), np.minimum(first, second), np.maximum(first, second)
+        )
+        values = sign * oracle.values(line)[:, piece]
+        if not np.isfinite(values).all():
+            return None
+        noise = max(noise, NOISE * oracle.pieces.precision[piece] * np.abs(values).max())
+        excess = values[middle] - weights * values[left] - (1 - weights) * values[right]
+        drops, best = -np.diff(values, 2), excess.argmax()
+        if excess[best] > max(noise, STEADINESS * drops.max()):
+            ends, output = line[[left[best], right[best]]], int(oracle.pieces.output[piece])
+            return Counterexample(
+                piece, output, ends[0], ends[1], float(weights[best]), float(excess[best]), sign
+            )
+        # Between the steps of a rounded term, the other terms may bend any way by less than one step.
+        noise, at = max(noise, excess[best] / 8), drops.argmax() + 1
+        first, second = line[max(at - 2, 0)], line[min(at + 2, STEPS)]
+    return None

@@ -1,5 +1,7 @@
 """Torch modes that a user's module runs under. Each acts on the calling thread alone."""
 
+import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +14,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from nnoa.oracle.layout import leaves
 
 _CASTS = (Tensor.float, Tensor.half, Tensor.bfloat16, Tensor.double)
+_locks = [threading.RLock()]
+
+if hasattr(os, "register_at_fork"):  # The thread that holds the lock does not exist in a child.
+    os.register_at_fork(after_in_child=lambda: _locks.append(threading.RLock()))
+
+
+def exclusive() -> "threading.RLock":
+    """Held while process-wide state is saved and restored: the RNG, and the flags of a dispatch mode."""
+    return _locks[-1]
 
 
 @contextmanager

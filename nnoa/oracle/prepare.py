@@ -1,8 +1,6 @@
 """Turn a user's module into a function of one flat input, in the widest dtype that it allows."""
 
 import itertools
-import os
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -15,24 +13,14 @@ from nnoa.errors import ModelError
 from nnoa.model.form import ConstantInput, ContextInput, DecisionInput, Invocation
 from nnoa.oracle.clone import Cloner
 from nnoa.oracle.layout import Layout, leaves, rebuild
-from nnoa.oracle.modes import DrawsError, Promote, TrainsError, Watch, plain_torch
-
-_generator_lock = threading.RLock()
-
-
-def _renew_lock() -> None:
-    global _generator_lock
-    _generator_lock = threading.RLock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_lock)
+from nnoa.oracle.modes import DrawsError, Promote, TrainsError, Watch, exclusive, plain_torch
 
 
 class Prepared:
     """A private copy of a module, as `function(u [B, k], *context [B, ...]) -> [B, m]`."""
 
     layout: Layout
+    trial_point: np.ndarray  # an input that it ran at
 
     def __init__(
         self, invocation: Invocation, dtype: torch.dtype | None, device: torch.device | None, promote: bool
@@ -52,6 +40,7 @@ class Prepared:
         self.row_bytes = 0  # of the tensors that one more row makes
         self.draws = False  # from torch's global generator
         self.needs_two_rows = False  # as after a `squeeze()` in the middle of `forward`
+        self.gradient_error: RuntimeError | None = None
 
     def __call__(self, u: Tensor, *context: Tensor) -> Tensor:
         if self.needs_two_rows and len(u) == 1:
@@ -61,6 +50,11 @@ class Prepared:
             raise self._shape_error(len(u), parts, f"{self.layout.size} values for each row, as before")
         flat = [part.reshape(len(u), -1).to(self.dtype) for part in parts if part.numel()]
         return flat[0] if len(flat) == 1 else torch.cat(flat, 1)
+
+    @property
+    def flaws(self) -> tuple[bool, float]:
+        """Orders the ways of running a module, best first."""
+        return self.gradient_error is not None, self.precision
 
     def tensor(self, array: np.ndarray) -> Tensor:
         """A copy on the module's device. Floats take its dtype, and other kinds keep theirs."""
@@ -76,7 +70,7 @@ class Prepared:
                 return
             kind = "cuda" if self.device.type == "cpu" else self.device.type
             devices = [] if self.device.type == "cpu" else [self.device]
-            with _generator_lock, torch.random.fork_rng(devices, device_type=kind):
+            with exclusive(), torch.random.fork_rng(devices, device_type=kind):
                 yield
 
     def try_out(self, point: np.ndarray, context: Sequence[np.ndarray]) -> None:
@@ -98,14 +92,25 @@ class Prepared:
                 f"Module {self.name!r} mixes the rows of a batch: one row's output has shape {two.shape} in "
                 f"a batch of 2 and {three.shape} in a batch of 3. Look for [B] broadcast against [B, 1]."
             )
-        self.layout = two
+        self.layout, self.trial_point = two, point
         self.precision = max(self.precision, large.precision)
         self.row_bytes = max(large.bytes - small.bytes, 8 * (len(point) + two.size))
 
+    def try_gradient(self, point: np.ndarray, context: Sequence[np.ndarray]) -> None:
+        with self.running(grad=True):
+            u, *rest = self._repeated(point, context, 2)
+            try:
+                torch.autograd.grad(self(u.requires_grad_(), *rest).sum(), u)
+            except RuntimeError as error:
+                self.gradient_error = error
+
+    def _repeated(self, point: np.ndarray, context: Sequence[np.ndarray], rows: int) -> list[Tensor]:
+        return [self.tensor(np.repeat(array[None], rows, 0)) for array in (point, *context)]
+
     def _watch(self, point: np.ndarray, context: Sequence[np.ndarray], rows: int) -> tuple[Layout, Watch]:
         with self.running():
-            u, *rest = (self.tensor(np.repeat(array[None], rows, 0)) for array in (point, *context))
-            with Watch(self.draws) as watch:
+            u, *rest = self._repeated(point, context, rows)
+            with exclusive(), Watch(self.draws) as watch:
                 output = self._run(u, rest)
         parts = leaves(output)
         if not parts or not all(isinstance(part, Tensor) and not part.is_complex() for part in parts):
@@ -174,16 +179,17 @@ def prepare(
                     built[way] = Prepared(invocation, way[0], device, promote=way[1])
                 try:
                     built[way].try_out(point, context)
+                    built[way].try_gradient(point, context)
                 except ModelError:
                     raise
                 except Exception as error:
                     failure = error if index == 0 else failure  # The last way is how the user runs it.
                     continue
                 working.append(built[way])
-                if built[way].precision == torch.finfo(built[way].dtype).eps:
+                if built[way].flaws == (False, torch.finfo(built[way].dtype).eps):
                     break
             if working:
-                return min(working, key=lambda prepared: prepared.precision)
+                return min(working, key=lambda prepared: prepared.flaws)
     assert failure is not None
     failure.add_note(
         f"nnoa tried module {invocation.name!r} at {len(points)} points within the variables' bounds. Each "

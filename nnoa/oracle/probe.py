@@ -24,14 +24,3 @@ def output_layout(
     """
     invocation = Invocation(name, function, tuple(args), kwargs, candidates.shape[1], output_shape=())
     return prepare(invocation, np.asarray(candidates, float), [np.asarray(c) for c in context]).layout
-
-
-def output_shape(
-    name: str,
-    function: Callable[..., Any],
-    args: Sequence[Any],
-    kwargs: Mapping[str, Any],
-    candidates: np.ndarray,
-    context: Sequence[np.ndarray],
-) -> tuple[int, ...]:
-    return output_layout(name, function, args, kwargs, candidates, context).shape

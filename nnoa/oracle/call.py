@@ -1,0 +1,95 @@
+"""One module call of one problem: its inputs, its probes and its outputs."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from nnoa.model.form import CallForm
+from nnoa.oracle import checks
+from nnoa.oracle.analysis import Structure, analyse
+from nnoa.oracle.domain import Compute, Domain
+from nnoa.oracle.kernel import Kernel, Meter
+from nnoa.oracle.prepare import prepare
+from nnoa.oracle.shared import Shared
+
+
+class Call:
+    """Making one prepares the module and checks that it is a function of one row, with a value."""
+
+    def __init__(
+        self,
+        form: CallForm,
+        domain: Domain,
+        shared: Shared,
+        meter: Meter,
+        device: object,
+        batch_size: int | None,
+    ) -> None:
+        self.form, self.domain, self.shared, self.meter = form, domain, shared, meter
+        self.name, self.batch_size = form.invocation.name, batch_size
+        self.context = [np.asarray(array)[None] for array in form.context]
+        # A trace is good for any values of the context, but only for these shapes and kinds.
+        self.key = (form.invocation, *((array.shape, array.dtype) for array in self.context))
+        self._kernel, self._safe = shared.once((self.key, "module"), lambda: self._prepare(device))
+        self.prepared = self._kernel.prepared
+        self.probes, self._probe_outputs = self._probe()
+        shared.once((self.key, "rows"), self._check_rows)
+
+    def inputs(self, points: np.ndarray) -> np.ndarray:
+        return (self.form.inputs @ points.T).T + self.form.offset
+
+    def input_box(self, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rising, falling = (sp.csr_array(self.form.inputs.multiply(s * self.form.inputs > 0)) for s in (1, -1))
+        rising.eliminate_zeros()
+        falling.eliminate_zeros()
+        return rising @ lb + falling @ ub + self.form.offset, rising @ ub + falling @ lb + self.form.offset
+
+    def run(self, kernel: Kernel, points: np.ndarray) -> list[np.ndarray]:
+        return self.shared.run(kernel, self.inputs(points), self.context, self.meter)
+
+    def tolerantly(self, compute: Compute, points: np.ndarray) -> list[np.ndarray]:
+        return self.domain.evaluate(compute, points, self._safe, self.meter.checkpoint)
+
+    def outputs(self, points: np.ndarray) -> np.ndarray:
+        return self.tolerantly(lambda rows: self.run(self._kernel, rows), points)[0]
+
+    @cached_property
+    def structure(self) -> Structure | str:
+        """The module's structure, or the reason why it has none."""
+        arguments = (self.prepared, self.inputs(self.probes), self.context, self.meter, self.batch_size)
+        structure = self.shared.once((self.key, "structure"), lambda: analyse(*arguments))
+        error = self.prepared.gradient_error
+        # The graph mends a backward pass that an in-place operation breaks. A cut path is never meant.
+        mended = isinstance(structure, Structure) and "inplace" in str(error)
+        if error is not None and not mended and self._varies():
+            raise checks.no_gradient_error(self.name, error) from error
+        return structure
+
+    def _varies(self) -> bool:
+        outputs = np.vstack([self._probe_outputs, self.outputs(self.domain.wider_probes())])
+        return bool((np.fmax.reduce(outputs) > np.fmin.reduce(outputs)).any())
+
+    def _prepare(self, device: object) -> tuple[Kernel, np.ndarray]:
+        candidates = np.vstack([self.domain.probes, self.domain.scatter(16)])
+        context = [array[0] for array in self.context]
+        inputs = self.inputs(candidates)
+        prepared = prepare(self.form.invocation, inputs, context, device)
+        safe = candidates[(inputs == prepared.trial_point).all(1).argmax()]
+        return Kernel(prepared, prepared, batch_size=self.batch_size), safe
+
+    def _probe(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points where the module has a value, those with the most first, and its outputs there."""
+        points = self.domain.probes
+        outputs = self.outputs(points)
+        if np.isfinite(outputs).any(1).sum() < len(points) / 2:
+            points = np.vstack([points, self.domain.wider_probes()])
+            outputs = self.outputs(points)
+        finite = np.isfinite(outputs).sum(1)
+        if not finite.any():
+            raise checks.no_value_error(self.name, len(points))
+        best = np.argsort(-finite, kind="stable")[: min(len(self.domain.probes), np.count_nonzero(finite))]
+        return points[best], outputs[best]
+
+    def _check_rows(self) -> None:
+        checks.check_rows(self._kernel, self.inputs(self.probes), self.context, self.meter)

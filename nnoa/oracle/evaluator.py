@@ -1,0 +1,127 @@
+"""The oracle of a problem: all its module calls behind one interface."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from nnoa.model.form import StandardForm
+from nnoa.oracle.call import Call
+from nnoa.oracle.domain import Domain
+from nnoa.oracle.kernel import Meter
+from nnoa.oracle.pieces import CallPieces, TracedPieces
+from nnoa.oracle.plan import check_jacobian, membership
+from nnoa.oracle.protocol import Pieces
+from nnoa.oracle.shared import Shared
+
+MAX_SLOPES = 250_000_000  # in one request for tangents
+
+
+class Evaluator:
+    """Making one only prepares and checks the modules. Their analysis waits for the first use of `pieces`.
+
+    `anchors` [A, n] satisfy the linear rows. `checkpoint` is called between steps, and may raise to stop
+    the solve. Without `split`, an output is at most one piece. Without `prove`, a proof is sought only
+    where it could allow a finer split.
+    """
+
+    def __init__(
+        self,
+        form: StandardForm,
+        lb: np.ndarray,
+        ub: np.ndarray,
+        *,
+        device: str | torch.device | None = None,
+        batch_size: int | None = None,
+        seed: int = 0,
+        split: bool = True,
+        prove: bool = True,
+        anchors: np.ndarray | None = None,
+        shared: Shared | None = None,
+        checkpoint: Callable[[], None] | None = None,
+    ) -> None:
+        self._size, self._split, self._prove = len(lb), split, prove
+        self._meter = Meter()
+        domain, shared = Domain(form, lb, ub, anchors, seed), shared or Shared()
+        calls = sorted(form.calls, key=lambda call: call.outputs.start)
+        self._calls = [Call(call, domain, shared, self._meter, device, batch_size) for call in calls]
+        self._meter.checkpoint = checkpoint or self._meter.checkpoint
+
+    @property
+    def module_calls(self) -> int:
+        return self._meter.calls
+
+    @property
+    def module_rows(self) -> int:
+        return self._meter.rows
+
+    @property
+    def module_time(self) -> float:
+        return self._meter.time
+
+    @cached_property
+    def _parts(self) -> list[CallPieces]:
+        return [self._analyse(call) for call in self._calls]
+
+    def _analyse(self, call: Call) -> CallPieces:
+        self._meter.checkpoint()
+        structure = call.structure
+        self._meter.checkpoint()
+        if isinstance(structure, str):
+            return CallPieces(call)
+        return TracedPieces(call, structure, self._split, self._prove)
+
+    @cached_property
+    def _curved(self) -> list[CallPieces]:
+        return [part for part in self._parts if len(part.plan.output)]
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        parts, none = self._parts, sp.csr_array((0, self._size))
+        output = _join([part.plan.output + part.call.form.outputs.start for part in parts]).astype(int)
+        constant = _join([part.constant for part in parts])
+        convex, concave = _join([part.proved for part in parts], 2).astype(bool)
+        return Pieces(
+            support=sp.vstack([none, *(part.plan.support for part in parts)], format="csr"),
+            output=output,
+            mix=membership(output, len(constant)),
+            linear=sp.vstack([none, *(part.linear for part in parts)], format="csr"),
+            constant=constant,
+            convex=convex,
+            concave=concave,
+            precision=_join([np.full(len(part.plan.output), part.call.prepared.precision) for part in parts]),
+        )
+
+    def outputs(self, points: np.ndarray) -> np.ndarray:
+        if len(points) == 0:
+            return np.empty((0, sum(call.prepared.layout.size for call in self._calls)))
+        return _join([call.outputs(points) for call in self._calls], len(points))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        if len(points) == 0:
+            return np.empty((0, len(self.pieces.output)))
+        return _join([part.values(points) for part in self._curved], len(points))
+
+    def tangents(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(points) == 0:
+            return self.values(points), np.empty((0, self.pieces.support.nnz))
+        for part in self._curved:
+            check_jacobian(part.call.name, len(points) * part.plan.support.nnz, MAX_SLOPES)
+        results = [part.tangents(points) for part in self._curved]
+        return _join([r[0] for r in results], len(points)), _join([r[1] for r in results], len(points))
+
+    def curvature(self, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        convex, concave = _join([part.curvature(lb, ub) for part in self._curved], 2).astype(bool)
+        return convex, concave
+
+    def obstacle(self, output: int, want_convex: bool) -> str:
+        """What blocks the proof that an output is convex, or concave."""
+        part = next(part for part in self._parts if output < part.call.form.outputs.stop)
+        return part.obstacle(output - part.call.form.outputs.start, want_convex)
+
+
+def _join(arrays: list[np.ndarray], *leading: int) -> np.ndarray:
+    """Join along the last axis. There may be no arrays."""
+    return np.concatenate([np.empty((*leading, 0)), *arrays], axis=-1)

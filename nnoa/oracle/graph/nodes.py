@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+CPU = torch.device("cpu")
+
 
 @dataclass(frozen=True)
 class Ref:
@@ -50,6 +52,7 @@ class Graph:
 
     nodes: tuple[Node, ...]
     output: Ref  # [1, m]
+    device: torch.device = CPU  # where the inputs live
 
     def ancestors(self, targets: Iterable[int]) -> list[int]:
         """The targets and all that they are computed from, in running order."""
@@ -67,7 +70,7 @@ class UntraceableError(Exception):
 def leaves(value: Any) -> Iterator[Any]:
     """The items of nested lists and tuples."""
     for item in value:
-        if isinstance(item, list | tuple):
+        if isinstance(item, (list, tuple)):
             yield from leaves(item)
         else:
             yield item

@@ -28,7 +28,7 @@ class Taps(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
-    """If `affine`, each element is the weighted sum of its taps plus a constant. If not, any function of them."""
+    """An affine element is the weighted sum of its taps plus a constant. Any other is a function of them."""
 
     taps: list[Taps]
     affine: bool

@@ -69,8 +69,6 @@ def _needs(signs: np.ndarray) -> np.ndarray:
     if signs.dtype == bool and signs.ndim == 2:
         return signs
     signs = np.atleast_2d(signs)
-    if len(signs) == 2 and (signs >= 0).all():
-        return signs > 0
     return np.array([(signs > 0).any(0), (signs < 0).any(0)])
 
 

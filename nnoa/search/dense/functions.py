@@ -1,7 +1,8 @@
-"""The program as dense functions of x: the objective first, then the nonlinear rows, then the linear."""
+"""The program as functions of x: the objective first, then the nonlinear rows, then the linear."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -71,40 +72,62 @@ def finite_tangents(search: Search, points: np.ndarray) -> tuple[np.ndarray, np.
 
 
 class Functions:
+    """The objective and the nonlinear rows are the head. Its Jacobian is kept as a list of cells."""
+
     def __init__(self, search: Search, watcher: Watcher | None = None) -> None:
         program, pieces = search.program, search.oracle.pieces
         self.search, self._watcher = search, watcher
         self.lo = np.concatenate([program.nl_lo, program.row_lo])
         self.hi = np.concatenate([program.nl_hi, program.row_hi])
         self.curved = len(program.nl_lo)
-        self._linear = np.vstack([program.cost, program.nl_matrix.toarray(), program.matrix.toarray()])
-        self._weights = sp.csr_array(sp.vstack([sp.csr_array(program.piece_cost[None]), program.nl_weights]))
-        self._errors = sp.csr_array(abs(self._weights).multiply(ULPS * pieces.precision[None]))
-        self.precision = np.full(len(self._linear), ULPS * np.finfo(float).eps)
-        worst = sp.csr_array((self._weights != 0).multiply(ULPS * pieces.precision[None]))
-        np.maximum.at(self.precision, worst.tocoo().row, worst.data)
+        self.linear = _stack(program.cost, program.nl_matrix, program.matrix)
+        self.weights = _stack(program.piece_cost, program.nl_weights)
+        self._errors = sp.csr_array(abs(self.weights).multiply(ULPS * pieces.precision[None]))
+        self.precision = np.full(self.linear.shape[0], ULPS * np.finfo(float).eps)
+        used = self.weights.tocoo()
+        np.maximum.at(self.precision, used.row, ULPS * pieces.precision[used.col])
 
-        # One sparse product sends every slope to its cells of the Jacobian.
         n, support = len(program.cost), pieces.support
-        uses = self._weights[:, np.repeat(np.arange(support.shape[0]), np.diff(support.indptr))].tocoo()
-        cells = uses.row * n + support.indices[uses.col]
+        uses = self.weights[:, np.repeat(np.arange(support.shape[0]), np.diff(support.indptr))].tocoo()
+        head = self.linear[: 1 + self.curved].tocoo()
+        places = np.append(uses.row, head.row).astype(np.int64) * n
+        places += np.append(support.indices[uses.col], head.col)
+        cells, cell_of = np.unique(places, return_inverse=True)
+        self.cell_row, self.cell_column = np.divmod(cells, n)
         self._scatter = sp.csr_array(
-            (uses.data, (cells, uses.col)), shape=((1 + self.curved) * n, support.nnz)
+            (uses.data, (cell_of[: uses.nnz], uses.col)), shape=(len(cells), support.nnz)
         )
+        self._linear_cells = np.bincount(cell_of[uses.nnz :], head.data, len(cells))
+
+    def combine(self, points: np.ndarray, piece_values: np.ndarray) -> np.ndarray:
+        """Every function's value, [B, 1 + m]."""
+        values = self.linear @ points.T
+        values[: 1 + self.curved] += self.weights @ piece_values.T
+        values[0] += self.search.program.constant
+        return values.T
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self.combine(points, self.search.oracle.values(points))
+
+    def cells(self, slopes: np.ndarray) -> np.ndarray:
+        """The head's Jacobian, [B, cells], from the pieces' slopes."""
+        return (self._scatter @ slopes.T).T + self._linear_cells
 
     def sample(self, points: np.ndarray) -> Sample:
+        """For small problems only: the Jacobian is dense."""
         piece_values, slopes, exact = finite_tangents(self.search, points)
         if self._watcher is not None:
             self._watcher(points[exact], piece_values[exact], slopes[exact])
-        head = slice(0, 1 + self.curved)
-        values = points @ self._linear.T
-        values[:, head] += (self._weights @ piece_values.T).T
-        values[:, 0] += self.search.program.constant
-        jacobian = np.repeat(self._linear[None], len(points), 0)
-        jacobian[:, head] += (self._scatter @ slopes.T).T.reshape(len(points), 1 + self.curved, -1)
-        noise = ULPS * np.finfo(float).eps * (np.abs(points) @ np.abs(self._linear.T) + np.abs(values))
-        noise[:, head] += (self._errors @ np.abs(piece_values.T)).T
+        values = self.combine(points, piece_values)
+        jacobian = np.repeat(self._dense[None], len(points), 0)
+        jacobian[:, self.cell_row, self.cell_column] = self.cells(slopes)
+        noise = ULPS * np.finfo(float).eps * (np.abs(points) @ np.abs(self._dense.T) + np.abs(values))
+        noise[:, : 1 + self.curved] += (self._errors @ np.abs(piece_values.T)).T
         return Sample(points, values, jacobian, noise, exact)
+
+    @cached_property
+    def _dense(self) -> np.ndarray:
+        return self.linear.toarray()
 
     def excess(self, values: np.ndarray) -> np.ndarray:
         """[B, m]: how far each row is violated, or zero."""
@@ -112,3 +135,7 @@ class Functions:
 
     def feasible(self, values: np.ndarray) -> np.ndarray:
         return self.excess(values).max(1, initial=0.0) <= self.search.options.feasibility_tol
+
+
+def _stack(first: np.ndarray, *rest: sp.csr_array) -> sp.csr_array:
+    return sp.csr_array(sp.vstack([sp.csr_array(first[None]), *rest], format="csr"))

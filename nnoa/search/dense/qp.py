@@ -31,10 +31,10 @@ def solve_qp(
     rows: np.ndarray,
     lo: np.ndarray,
     hi: np.ndarray,
-    sides: np.ndarray,
+    guess: Step,
 ) -> Step:
-    """Solve from a guess of the active `sides`. Variables must be boxed, at a scale of about one."""
-    n = gradient.shape[1]
+    """Solve from a guess of the sides and multipliers. Variables must be boxed, at a scale of about one."""
+    n, sides = gradient.shape[1], guess.sides
     # Variables that the whole batch holds at zero, and rows that nobody can violate, are left out.
     moves = (lo[:, :n] != 0) | (hi[:, :n] != 0)
     rows, gradient = rows * moves[:, None], gradient * moves
@@ -49,10 +49,13 @@ def solve_qp(
     row_size, size = _magnitude(rows), _magnitude(gradient)[:, None]
     scale = np.concatenate([np.ones_like(gradient), row_size], 1)
     system = _kkt_matrix(hessian / size[:, :, None], rows / row_size[:, :, None])
+    # Moving a row in by what it is expected to give makes it exact once the multipliers settle.
+    give = SOFTNESS * np.clip(guess.multipliers[:, binding] * row_size / size, -1e3, 1e3)
+    give = np.concatenate([np.zeros_like(gradient), give], 1)
     solution, new_sides = np.zeros(lo.shape), np.zeros_like(sides)
     if len(kept):
         found, new_sides[:, kept] = _solve_scaled(
-            system, gradient / size, lo[:, kept] / scale, hi[:, kept] / scale, sides[:, kept]
+            system, gradient / size, lo[:, kept] / scale - give, hi[:, kept] / scale - give, sides[:, kept]
         )
         found[:, len(columns) :] *= size / row_size
         solution[:, kept] = np.where(np.isfinite(found).all(1, keepdims=True), found, 0.0)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnoa.search.dense.functions import Functions, Sample, units
-from nnoa.search.dense.qp import apply, compliance, solve_qp
+from nnoa.search.dense.qp import Step, apply, compliance, solve_qp
 
 SMALLEST_STEP = 1e-10  # in units
 
@@ -113,7 +113,7 @@ def aim(functions: Functions, state: Iterates) -> None:
         jacobian[:, 1:],
         np.concatenate([lo, functions.lo + margin - state.values[:, 1:]], 1),
         np.concatenate([hi, functions.hi - margin - state.values[:, 1:]], 1),
-        state.sides,
+        Step(state.direction, state.multipliers, state.sides),
     )
     state.direction, state.multipliers, state.sides = step.direction * unit, step.multipliers, step.sides
     slope = state.jacobian[:, 0] + apply(hessian, state.direction) / 2
@@ -141,11 +141,15 @@ def advance(functions: Functions, state: Iterates) -> np.ndarray:
 
     moved = defined & (~state.inside | _improves(functions, state, trial, share * full, unit))
     change = _curved_gradients(trial.jacobian - state.jacobian, state.shares)
-    _update_bfgs(state.curvature, trial.x - state.x, change, share * full > SMALLEST_STEP)
+    _update_bfgs(state.curvature, trial.x - state.x, change, share * full > SMALLEST_STEP, moved)
     state.radius = np.where(moved, np.minimum(1.0, 3 * state.radius), share * full / 2)
     for name, column in vars(trial).items():
         getattr(state, name)[moved] = column[moved]
     return moved
+
+
+def step_length(functions: Functions, state: Iterates) -> np.ndarray:
+    return np.abs(state.direction / units(functions.search, state.x)).max(1)
 
 
 def minimise(functions: Functions, state: Iterates, steps: int, tolerance: float) -> Sample:
@@ -170,7 +174,7 @@ def minimise(functions: Functions, state: Iterates, steps: int, tolerance: float
 
 def _settled(functions: Functions, state: Iterates, tolerance: float) -> np.ndarray:
     """Who has no step left to take, or is feasible and expects to gain less than `tolerance`."""
-    length = np.abs(state.direction / units(functions.search, state.x)).max(1)
+    length = step_length(functions, state)
     stuck = (state.radius < SMALLEST_STEP) | (length < 1e-3 * SMALLEST_STEP)
     flat = np.abs(state.forecast - state.values[:, 0]) <= np.maximum(tolerance, state.noise[:, 0])
     return stuck | (flat & state.inside & functions.feasible(state.values))
@@ -202,13 +206,17 @@ def _improves(
     return (penalised <= noise) | (close & (lagrangian <= noise))
 
 
-def _update_bfgs(curvature: np.ndarray, step: np.ndarray, change: np.ndarray, usable: np.ndarray) -> None:
+def _update_bfgs(
+    curvature: np.ndarray, step: np.ndarray, change: np.ndarray, usable: np.ndarray, moved: np.ndarray
+) -> None:
     """Powell's damped update, in place, which keeps each matrix positive semidefinite."""
     step = step[:, None]
     expected = (curvature @ step[..., None])[..., 0]
     modelled, seen = (expected * step).sum(2), (change * step).sum(2)
-    damped = seen < 0.2 * modelled
-    blend = np.where(damped, 0.8 * modelled / np.where(damped, modelled - seen, 1.0), 1.0)[..., None]
+    # A rejected step may have ended beside a pole, whose curvature says little about the point we keep.
+    believed = np.clip(seen, 0.2 * modelled, np.where(moved[:, None], np.inf, 10 * modelled))
+    damped = (believed != seen) & (modelled != seen)
+    blend = np.where(damped, (modelled - believed) / np.where(damped, modelled - seen, 1.0), 1.0)[..., None]
     change = blend * change + (1 - blend) * expected
     vectors = np.stack([change, expected], 2)
     sizes = (vectors * step[:, :, None]).sum(3)

@@ -10,7 +10,7 @@ import numpy as np
 from nnoa.search.context import Search
 from nnoa.search.dense import sqp
 from nnoa.search.dense.duality import minorant, proved_empty, tighten_integers
-from nnoa.search.dense.functions import Functions, units
+from nnoa.search.dense.functions import Functions
 from nnoa.search.dense.pool import Nodes, Pool
 from nnoa.search.dense.watch import TangentWatch
 
@@ -22,6 +22,8 @@ PATIENCE = 30  # steps, plus one per variable, after which a node has stalled
 MAX_STALLED = 3
 ROUNDS_PER_RECORD = 10
 POLISH_STEPS = 10
+ROOT_STEPS = 25
+STEPS_PER_HESSIAN = 5
 
 
 def suits(search: Search) -> bool:
@@ -31,7 +33,8 @@ def suits(search: Search) -> bool:
     rows = len(program.row_lo) + len(program.nl_lo)
     if free.sum() > MAX_VARIABLES or len(free) > 2 * MAX_VARIABLES or rows > MAX_ROWS:
         return False
-    if not np.isfinite(program.ub - program.lb).all():
+    # A free variable inside a module gives its tangents no least value.
+    if not np.isfinite(program.ub - program.lb)[support.indices].all():
         return False
     widest = np.diff(support.indptr)[program.needs.any(0)].max(initial=0)
     return bool(widest >= max(2, free.sum() / 2))
@@ -54,13 +57,8 @@ def _root(functions: Functions) -> Nodes | None:
     if not starts.defined.any() or (lb > ub).any():
         return None
     state = sqp.begin(functions, starts[np.flatnonzero(starts.defined)[:1]], lb, ub)
-    sqp.measure_curvature(functions, state)
-    sqp.aim(functions, state)
-    # Every node inherits the root's curvature, so it is measured again nearer the solution.
-    for _ in range(3):
-        sqp.advance(functions, state)
-        sqp.aim(functions, state)
-    sqp.measure_curvature(functions, state)
+    if not _converges(functions, state):
+        return None
     return Nodes(
         **vars(state),
         bound=np.full(1, -np.inf),
@@ -69,6 +67,20 @@ def _root(functions: Functions) -> Nodes | None:
         steps=np.zeros(1, dtype=int),
         probe=np.zeros(1, dtype=bool),
     )
+
+
+def _converges(functions: Functions, state: sqp.Iterates) -> bool:
+    """Take Newton steps on the relaxation. They fail on kinks, where tangents do better than a tree."""
+    tracker = functions.search.tracker
+    for _ in range(ROOT_STEPS):
+        tracker.checkpoint()
+        sqp.measure_curvature(functions, state)
+        sqp.aim(functions, state)
+        tracker.raise_bound(minorant(functions, state).bound[0])
+        if sqp.step_length(functions, state)[0] < 0.01 or proved_empty(functions, state)[0]:
+            return True
+        sqp.advance(functions, state)
+    return False
 
 
 class _Tree:
@@ -102,6 +114,10 @@ class _Tree:
         return self._pool.pop(width, 4)
 
     def _step(self, nodes: Nodes) -> None:
+        if (slow := nodes.steps % STEPS_PER_HESSIAN == STEPS_PER_HESSIAN - 1).any():
+            refreshed = nodes[slow]
+            sqp.measure_curvature(self._functions, refreshed)
+            nodes[slow] = refreshed
         nodes = self._assess(nodes)
         if len(nodes) == 0:
             return
@@ -126,7 +142,7 @@ class _Tree:
         sqp.aim(self._functions, nodes)
         below = minorant(self._functions, nodes)
         nodes.bound = np.where(
-            proved_empty(self._functions, nodes), np.inf, np.maximum(nodes.bound, below.least)
+            proved_empty(self._functions, nodes), np.inf, np.maximum(nodes.bound, below.bound)
         )
         nodes.estimate = np.maximum(nodes.forecast, nodes.bound)
         if np.isfinite(cutoff):
@@ -143,7 +159,7 @@ class _Tree:
 
     def _trusted(self, nodes: Nodes) -> np.ndarray:
         """Whose forecast is good enough to branch on, and promises that more steps would not close it."""
-        length = np.abs(nodes.direction / units(self._search, nodes.x)).max(1)
+        length = sqp.step_length(self._functions, nodes)
         doubt = np.abs(nodes.forecast - nodes.values[:, 0])
         near = nodes.inside & (length < 0.1) & (nodes.forecast + doubt < self._tracker.cutoff)
         return near | ((nodes.steps >= PATIENCE // 3) & (nodes.depth > 0))

@@ -1,0 +1,1 @@
+"""The search for good plans where nothing can be proved. It offers points, never bounds."""

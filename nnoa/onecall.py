@@ -52,7 +52,8 @@ def _solve(
     options: dict[str, Any],
 ) -> Result:
     start = options.get("start")
-    if isinstance(start, list | tuple) or hasattr(start, "__array__"):
+    is_array = isinstance(start, list | tuple) or hasattr(start, "__array__")
+    if is_array:
         options["start"] = {"x": start}
     Options.parse(**options)
     lb, ub = _as_pair(bounds)
@@ -60,7 +61,11 @@ def _solve(
     constraints = _as_list(constraints)
     problem = Problem()
     x = problem.variable(
-        "x", _count_variables(module, (lb, ub, integrality), constraints), lb, ub, integrality
+        "x",
+        _count_variables(module, (lb, ub, integrality, start if is_array else 0), constraints),
+        lb,
+        ub,
+        integrality,
     )
     # Linear rows go first, so that a module which is defined only on them can be probed.
     for index, constraint in sorted(enumerate(constraints), key=lambda pair: hasattr(pair[1], "fun")):
@@ -69,7 +74,7 @@ def _solve(
     objective = call(module, x)
     if not isinstance(objective, Expression) or objective.size != 1:
         raise ModelError(
-            f"The objective's module must map [B, {x.size}] to [B] or [B, 1], but each row gives {objective!r}. "
+            f"The objective must map [B, {x.size}] to [B] or [B, 1]; each row gives {objective!r}. "
             "Sum its outputs, as in lambda x: net(x).sum(-1)."
         )
     set_objective(problem, objective)
@@ -107,15 +112,17 @@ def _as_list(constraints: Any) -> list[Any]:
     for item in items:
         if not isinstance(item, kinds):
             raise UsageError(
-                f"A constraint must be a scipy.optimize.LinearConstraint or NonlinearConstraint; got {item!r:.80}."
+                f"A constraint must be SciPy's LinearConstraint or NonlinearConstraint; got {item!r:.80}."
             )
     return items
 
 
 def _count_variables(module: Any, arrays: tuple[Any, ...], constraints: list[Any]) -> int:
     """n, from whatever shows it. An array of one element may just be a scalar that SciPy has wrapped."""
-    names = ("The lower bound", "The upper bound", "integrality")
-    shapes = {name: as_array(array, name).shape for name, array in zip(names, arrays, strict=True)}
+    names = ("The lower bound", "The upper bound", "The integrality", "The start")
+    shapes = {
+        name: as_array(array, name, allow_nan=True).shape for name, array in zip(names, arrays, strict=True)
+    }
     lengths = {name: shape[-1] for name, shape in shapes.items() if shape and shape[-1] != 1}
     for index, constraint in enumerate(constraints):
         if hasattr(constraint, "A"):

@@ -72,8 +72,8 @@ class Problem:
         """Require an array of comparisons, or an implication. Reports refer to it by `name`."""
         if not isinstance(constraint, Constraint):
             raise UsageError(
-                f"problem.add takes one constraint, such as x <= 3; got {constraint!r:.80}. At least one side "
-                "of the comparison must be an nnoa expression. Add several constraints one at a time."
+                f"problem.add takes one constraint, such as x <= 3; got {constraint!r:.80}. One side of "
+                "the comparison must be an nnoa expression. Add several constraints one at a time."
             )
         constraints, body = self._registry.constraints, constraint._body
         self._check_owner(body)

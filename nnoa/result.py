@@ -178,7 +178,7 @@ class Plan:
 
 
 def find_span(spans: tuple[Span, ...], variable: Any) -> Span:
-    """The span of a variable, given as itself, by name or by its own span. A loaded result matches by name and shape."""
+    """Look up a variable, its name or its own span. A loaded result matches by name and shape alone."""
     own = variable if isinstance(variable, Span) else getattr(variable, "_span", None)
     if own is None and not isinstance(variable, str):
         raise UsageError(f"Expected a whole variable or its name; got {variable!r}.")

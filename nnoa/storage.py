@@ -136,6 +136,8 @@ def _from_document(document: dict[str, Any]) -> Result:
 
     def plan(item: dict[str, Any]) -> dict[str, Any]:
         x = None if item["x"] is None else np.array(item["x"], float).reshape(size)
+        if x is not None and not np.isfinite(x).all():
+            raise ValueError("a value of x is not a finite number")
         return names | {"x": x, "objective": _optional_float(item["objective"])}
 
     return Result(

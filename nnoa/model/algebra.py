@@ -24,7 +24,7 @@ _USE_CALL = "Write the nonlinear part as a torch function and apply it with nnoa
 def as_expression(value: Any, *, allow_infinite: bool = False) -> Expression:
     if isinstance(value, Expression):
         return value
-    if type(value) is float and math.isfinite(value):  # the usual case in loops, so it skips the checks
+    if _is_number(value):
         array = np.array(value)
     elif isinstance(value, list | tuple) and holds_expression(value):
         return stack(value)
@@ -35,6 +35,11 @@ def as_expression(value: Any, *, allow_infinite: bool = False) -> Expression:
         if not allow_infinite and array.dtype == FLOAT:
             refuse(np.isinf(array), "A constant or coefficient", "is infinite", "Only a bound may be.")
     return Expression(None, array.shape, Terms.constant(array), dtype=array.dtype)
+
+
+def _is_number(value: Any) -> bool:
+    """The usual constant in a loop over rows, which is worth a short cut."""
+    return isinstance(value, float | int) and abs(value) < 2**53
 
 
 def holds_expression(value: Any) -> bool:
@@ -89,10 +94,12 @@ def subtract(left: Any, right: Any) -> Expression:
     return add(left, negate(as_expression(right)))
 
 
-def multiply(left: Any, right: Any) -> Expression:
-    if isinstance(left, sp.spmatrix) or isinstance(right, sp.spmatrix):
+def multiply(left: Expression, right: Any) -> Expression:
+    if _is_number(right) and left._dtype == FLOAT:
+        return left._like(left._shape, *(part.scaled(right) for part in left._parts))
+    if isinstance(right, sp.spmatrix):
         raise UsageError("* is ambiguous with a SciPy sparse matrix. Use @ for the matrix product.")
-    left, right = as_expression(left), as_expression(right)
+    right = as_expression(right)
     registry = registry_of(left, right)
     data, other = (left, right) if left._is_data else (right, left)
     if not data._is_data:
@@ -106,7 +113,7 @@ def multiply(left: Any, right: Any) -> Expression:
 
 
 def divide(left: Any, right: Any) -> Expression:
-    right = as_expression(right)
+    left, right = as_expression(left), as_expression(right)
     if not right._is_data:
         raise UsageError(
             f"Division by {right!r} is not linear. Multiply through by it if it is positive. {_USE_CALL}"
@@ -115,7 +122,7 @@ def divide(left: Any, right: Any) -> Expression:
         divisor = np.bincount(right._terms.rows, right._terms.values, right.size).reshape(right._shape)
         refuse(divisor == 0, "A divisor", "is zero", "Leave that element out.")
         return multiply(left, 1 / divisor)
-    return multiply(left, apply(np.reciprocal, right))
+    return multiply(left, apply(np.divide, 1.0, right))
 
 
 def apply(function: np.ufunc, *operands: Any) -> Expression:
@@ -128,7 +135,9 @@ def apply(function: np.ufunc, *operands: Any) -> Expression:
     assert registry is not None
     expressions = list(broadcast(*expressions))
     terms = registry.derive(function, *(expression._terms for expression in expressions))
-    return Expression(registry, expressions[0]._shape, terms)
+    kind = function(*(np.empty(0, expression._dtype) for expression in expressions)).dtype.kind
+    dtype = {"b": np.dtype(bool), "i": _INTEGER}.get(kind, FLOAT)
+    return Expression(registry, expressions[0]._shape, terms, dtype=dtype)
 
 
 def matmul(left: Any, right: Any) -> Expression:
@@ -241,7 +250,7 @@ def _map_axis(matrix: sp.sparray, operand: Expression, axis: int) -> Expression:
     check_size("elements", math.prod(shape), "This matrix product")
     check_size("coefficients", matrix.nnz * before * after, "This matrix product")
     if not math.prod(shape) or not operand.size:
-        return operand._like(shape, Terms.constant(np.zeros(shape)))
+        return Expression(operand._registry, shape, Terms.constant(np.zeros(shape)))
     dtype = FLOAT if matrix.dtype.kind == "f" else np.promote_types(operand._dtype, _INTEGER)
     if before * after > 1:
         matrix = sp.kron(sp.kron(sp.eye_array(before), matrix, "coo"), sp.eye_array(after), "coo")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -25,6 +25,7 @@ class Constraint:
     _body: Expression  # compared with zero
     _sense: str
     _flags: tuple[Expression, ...] = ()  # a row holds where all of these are 1
+    _plain: Constraint | None = None  # the big-M rows, if no parameter can change them
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,8 +70,9 @@ def implies(flag: Any, constraint: Constraint) -> Constraint:
     assert registry is not None
     body, *flags = algebra.broadcast(*operands)
     implication = Constraint(Expression(registry, body.shape, *body._parts), constraint._sense, tuple(flags))
-    plain_rows(implication, registry, registry.parameters)  # so that a mistake is reported at this line
-    return implication
+    rows = plain_rows(implication, registry, registry.parameters)  # a mistake is reported at this line
+    has_parameters = any(operand._terms.factors.any() for operand in (body, *flags))
+    return implication if has_parameters else replace(implication, _plain=rows)
 
 
 def plain_rows(
@@ -82,6 +84,8 @@ def plain_rows(
     """
     if not constraint._flags:
         return constraint
+    if constraint._plain is not None:
+        return constraint._plain
     flags = [_resolved(flag, registry, parameters) for flag in constraint._flags]
     for flag in flags:
         _check_flag(flag, registry)
@@ -115,8 +119,8 @@ def _big_m(body: Expression, registry: Registry) -> np.ndarray:
     terms = body._terms
     if (terms.columns < 0).any():
         raise ModelError(
-            f"nnoa.implies needs bounds, and the output {registry.column_name(terms.columns.min())} of a module "
-            "has none. If the output is at most M, write output <= limit + (M - limit) * (1 - flag)."
+            f"nnoa.implies needs bounds, and output {registry.column_name(terms.columns.min())} of a "
+            "module has none. If the output is at most M, write output <= limit + (M - limit) * (1 - flag)."
         )
     largest = _extremes(terms, registry)
     if (largest == np.inf).any():

@@ -23,7 +23,7 @@ def linear_parts(terms: Terms, values: np.ndarray, variables: int) -> tuple[sp.c
 
 
 def sparse_matrix(terms: Terms, values: np.ndarray, places: np.ndarray, width: int) -> sp.csr_array:
-    """The terms whose place is not negative, in canonical form and with the 32-bit indices that solvers take."""
+    """The terms whose place is not negative, in canonical form, with the 32-bit indices of solvers."""
     kept = places >= 0
     coordinates = (terms.rows[kept].astype(np.int32), places[kept].astype(np.int32))
     matrix = sp.csr_array((values[kept], coordinates), shape=(terms.size, width))

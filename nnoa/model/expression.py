@@ -124,6 +124,12 @@ class Expression:
     def __rpow__(self, other: Any) -> Expression:
         return algebra.apply(np.power, other, self)
 
+    def __floordiv__(self, other: Any) -> Expression:
+        return algebra.apply(np.floor_divide, self, other)
+
+    def __mod__(self, other: Any) -> Expression:
+        return algebra.apply(np.remainder, self, other)
+
     def __abs__(self) -> Expression:
         return algebra.apply(np.absolute, self)
 
@@ -184,8 +190,8 @@ class Expression:
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> NoReturn:
         # A tensor's operators turn this TypeError into a call of our reflected operators.
         raise UsageError(
-            f"torch's {getattr(function, '__name__', function)} cannot take an nnoa expression. Apply a module "
-            "or torch function with nnoa.call(module, x), and join expressions with nnoa.concatenate."
+            f"torch's {getattr(function, '__name__', function)} cannot take an nnoa expression. Apply a "
+            "module or function with nnoa.call(module, x), and join expressions with nnoa.concatenate."
         )
 
     def __repr__(self) -> str:
@@ -210,7 +216,7 @@ class Expression:
     @cached_property
     def _is_data(self) -> bool:
         """Whether the parameters alone settle its value."""
-        return not np.count_nonzero(self._terms.columns)
+        return not any(np.count_nonzero(part.columns) for part in self._parts)
 
     def _like(self, shape: tuple[int, ...], *parts: Terms) -> Expression:
         return Expression(self._registry, shape, *parts, dtype=self._dtype)

@@ -57,7 +57,7 @@ def numpy_function(function: Callable[..., Any], args: Sequence[Any], kwargs: Ma
     if function in (np.shape, np.ndim, np.size):
         return function(first._places, *rest, **kwargs)
     if function is np.dot and np.ndim(rest[0]) <= 2:
-        return (algebra.matmul if np.ndim(first) and np.ndim(rest[0]) else algebra.multiply)(first, rest[0])
+        return algebra.matmul(first, rest[0]) if np.ndim(first) and np.ndim(rest[0]) else first * rest[0]
     if function is np.diff and not rest and set(kwargs) <= {"axis"}:
         axis = kwargs.get("axis", -1)
         steps = np.arange(first.shape[axis])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import secrets
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -21,6 +22,8 @@ from nnoa.result import read_only
 if TYPE_CHECKING:
     from nnoa.model.constraint import Constraint
     from nnoa.model.expression import Expression
+
+_numbering = threading.Lock()  # threads that only read results still derive factors, as in result[p * q]
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,9 +166,10 @@ class Registry:
     def _add_data(
         self, size: int, source: str | Callable[..., np.ndarray], operands: tuple[Terms, ...] = ()
     ) -> Terms:
-        block = Data(self._factors, size, source, operands)
-        self._factors += size
-        self._data.append(block)
+        with _numbering:
+            block = Data(self._factors, size, source, operands)
+            self._factors += size
+            self._data.append(block)
         return Terms.of_factors(np.arange(block.start, block.start + size))
 
     def _claim(self, name: str) -> None:

@@ -103,7 +103,7 @@ class Terms:
 
 
 def join(parts: Sequence[Terms], size: int, offsets: Sequence[int] | np.ndarray | None = None) -> Terms:
-    """All the parts' terms, each part moved down by its offset. Rows are sorted only if the parts' are apart."""
+    """All the terms, each part moved down by its offset. Where parts share rows, `collected` sorts them."""
     counts = [len(part.rows) for part in parts]
     check_size("coefficients", sum(counts), "This expression")
     if not parts:

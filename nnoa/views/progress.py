@@ -1,4 +1,4 @@
-"""What `verbose=True` shows: a table of the iterations that matter, above a live line where one can be drawn."""
+"""What `verbose=True` shows: a table of the iterations that matter, and a live line where possible."""
 
 import math
 import sys

@@ -48,7 +48,8 @@ def as_html(result: Result) -> str:
 
     # The classes keep a notebook's MathJax from reading dollar signs in names as formulas.
     heading = f"<p><strong>{result.status}</strong>: {html.escape(printable(result.message))}</p>"
-    return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{table(_facts(result))}{table(_values(result))}</div>'
+    tables = table(_facts(result)) + table(_values(result))
+    return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{tables}</div>'
 
 
 def _facts(result: Result) -> list[tuple[str, str]]:

@@ -1,12 +1,11 @@
 """A few points well inside the box and the linear rows, where modules are likeliest to be defined."""
 
-import time
-
 import numpy as np
 import scipy.sparse as sp
 
 from nnoa.master.session import Session
 from nnoa.model.form import StandardForm
+from nnoa.search.tracker import Tracker
 
 WIDE = 1e4  # a wider range says little about where the answer is
 EDGE = 0.1  # the share of a range, at each end, that anchors keep out of if they can
@@ -19,10 +18,9 @@ def find_anchors(
     ub: np.ndarray,
     session: Session,
     rng: np.random.Generator,
-    seconds: float,
+    tracker: Tracker,
 ) -> np.ndarray:
     """[A, n], the most central first. If no LP gives any, they lie in the box alone."""
-    deadline = time.perf_counter() + seconds
     lo, hi = _working_box(lb, ub)
     near_zero = np.clip(0.0, lo + np.minimum(EDGE * (hi - lo), 1.0), hi - np.minimum(EDGE * (hi - lo), 1.0))
     scattered = lo + (hi - lo) * rng.uniform(EDGE, 1 - EDGE, len(lb))
@@ -37,17 +35,8 @@ def find_anchors(
         if ((row_lo < activity) & (activity < row_hi)).all():
             anchors.append(target)
         elif len(anchors) < 2:
-            remaining = deadline - time.perf_counter()
-            step = _step_inside(
-                matrix,
-                row_lo - activity,
-                row_hi - activity,
-                lb - target,
-                ub - target,
-                hi - lo,
-                session,
-                remaining,
-            )
+            room = row_lo - activity, row_hi - activity, lb - target, ub - target
+            step = _step_inside(matrix, *room, hi - lo, session, tracker.remaining)
             if step is None:
                 break
             anchors.append(np.clip(target + step, lb, ub))

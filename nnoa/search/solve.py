@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -61,8 +60,8 @@ class _Run:
         shared: Shared | None,
         stop: threading.Event | None,
     ) -> None:
-        self.form, self.options, self.session, self.shared = form, options, session, shared
-        self.tracker = Tracker(form, options, self.outputs, time.perf_counter(), observer, stop)
+        self.form, self.options, self.session, self.shared = form, options, session, shared or Shared()
+        self.tracker = Tracker(form, options, self.outputs, self.shared.clock, observer, stop)
         self.strategy = Strategy(form, options.convex)
         self.oracle: Evaluator | None = None
         self.counts: Counter[str] = Counter()
@@ -77,7 +76,7 @@ class _Run:
         if (lb > ub).any():
             tracker.raise_bound(np.inf)
             return
-        anchors = find_anchors(form, lb, ub, self.session, rng, tracker.remaining)
+        anchors = find_anchors(form, lb, ub, self.session, rng, tracker)
         if start is not None:
             start = np.where(np.isnan(start), anchors[0], start)
         self.oracle = Evaluator(

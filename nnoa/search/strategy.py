@@ -37,24 +37,25 @@ class Strategy:
             self._solve_convex(replace(search, proved=True))
             return
         self.culprit = int(unproved.any(0).argmax())
-        signs = unproved * np.array([[1], [-1]])
         try:
             if self._declared is not False:
-                self._try_to_refute(search, signs, None)
+                self._try_to_refute(search, unproved, None)
             if self._declared:
                 self._solve_convex(search)
                 best = search.tracker.best
                 if best is not None:
-                    self._try_to_refute(search, signs, best.x)
+                    if search.tracker.contradictions and best.violation <= 0:
+                        raise ConvexityViolated(self.culprit)
+                    self._try_to_refute(search, unproved, best.x)
                 return
         except ConvexityViolated as violation:
             self.convexity, self.culprit = "violated", violation.piece
             search.tracker.withdraw_bound()
         self._solve_nonconvex(search)
 
-    def _try_to_refute(self, search: Search, signs: np.ndarray, around: np.ndarray | None) -> None:
+    def _try_to_refute(self, search: Search, unproved: np.ndarray, around: np.ndarray | None) -> None:
         program = search.program
-        found = find_counterexample(search.oracle, signs, program.lb, program.ub, search.rng, around)
+        found = find_counterexample(search.oracle, unproved, program.lb, program.ub, search.rng, around)
         if found is not None:
             raise ConvexityViolated(found.piece)
 

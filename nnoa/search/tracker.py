@@ -1,7 +1,6 @@
 """The incumbent, the bound and the limits. A point becomes a plan only through `Tracker.offer`."""
 
 import threading
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -49,13 +48,13 @@ class Tracker:
         form: StandardForm,
         options: Options,
         outputs: Callable[[np.ndarray], np.ndarray],
-        started: float,
+        clock: Callable[[], float],
         observer: Callable[[Record], None] | None = None,
         stop: threading.Event | None = None,
     ) -> None:
         self._form, self._options, self._outputs = form, options, outputs
-        self._observer, self._stop, self._started = observer, stop, started
-        self._deadline = started + (np.inf if options.time_limit is None else options.time_limit)
+        self._observer, self._stop, self._clock, self._started = observer, stop, clock, clock()
+        self._deadline = self._started + (np.inf if options.time_limit is None else options.time_limit)
         self._linear = np.diff(form.output_matrix.indptr) == 0
         self._sizes, self._output_sizes = abs(form.matrix), abs(form.output_matrix)
         self._plans: dict[bytes, Plan] = {}
@@ -70,7 +69,7 @@ class Tracker:
     def for_subproblem(self, form: StandardForm, options: Options, seconds: float) -> "Tracker":
         """A silent tracker for a related problem on the same modules, with at most that much time."""
         options = replace(options, time_limit=max(min(seconds, self.remaining), 0.0))
-        return Tracker(form, options, self._outputs, time.perf_counter(), stop=self._stop)
+        return Tracker(form, options, self._outputs, self._clock, stop=self._stop)
 
     @property
     def value(self) -> float:
@@ -83,11 +82,11 @@ class Tracker:
 
     @property
     def elapsed(self) -> float:
-        return time.perf_counter() - self._started
+        return self._clock() - self._started
 
     @property
     def remaining(self) -> float:
-        return self._deadline - time.perf_counter()
+        return self._deadline - self._clock()
 
     def tolerance(self, value: float) -> float:
         """The gap that the options allow at an objective value."""
@@ -174,7 +173,11 @@ class Tracker:
         sign = self._form.sign
         objective = None if self.best is None else sign * self.value
         bound = sign * min(self.bound, self.value) if np.isfinite(self.bound) else None
-        gap = None if objective is None or bound is None else relative_gap(objective, bound)
+        gap = (
+            None
+            if objective is None or bound is None
+            else relative_gap(objective, bound, self._options.abs_gap)
+        )
         iteration = len(self.history) + 1
         return Record(iteration, self.elapsed, phase, objective, bound, gap, self._improved, self.cuts)
 

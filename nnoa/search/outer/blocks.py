@@ -13,11 +13,19 @@ import scipy.sparse as sp
 
 from nnoa.search.program import Program
 
-MAX_VARIABLES = 24
+SHORT_ROW = 24
 MAX_FLAGS_IN_ROW = 8
-MAX_SETTINGS = 16  # beyond this a hull costs the master more than it gains
-MAX_COPIES = 48
-MAX_REQUIRED_SETTINGS = 4096  # for a term that is convex only with its integers fixed
+
+
+@dataclass(frozen=True)
+class _Limits:
+    variables: int
+    settings: int
+    copies: int
+
+
+WORTHWHILE = _Limits(24, 16, 48)  # beyond this a hull costs the master more than it gains
+AFFORDABLE = _Limits(200, 1024, 1500)  # for a term that is convex only with its integers fixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +47,15 @@ def find_blocks(
 ) -> list[Block]:
     """Blocks for as many terms as allow one. `supports` is [terms, n]."""
     sizes = np.diff(supports.indptr)
-    if not program.integer.any() or not (sizes <= MAX_VARIABLES).any():
+    small = (sizes > 0) & (sizes <= np.where(required, AFFORDABLE.variables, WORTHWHILE.variables))
+    if not program.integer.any() or not small.any():
         return []
     rows = _ShortRows(program)
     blocks: list[Block] = []
     homes: dict[int, list[tuple[set[int], Block]]] = defaultdict(list)
     # Larger terms go first, so that smaller ones can share their blocks.
     for term in np.lexsort((-sizes, ~required)).tolist():
-        if not 0 < sizes[term] <= MAX_VARIABLES:
+        if not small[term]:
             continue
         checkpoint()
         support = set(supports.indices[supports.indptr[term] : supports.indptr[term + 1]].tolist())
@@ -83,7 +92,7 @@ class _ShortRows:
         binary = (program.integer & (program.ub - program.lb == 1)).tolist()
         start, columns, weights = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
         lengths = np.diff(matrix.indptr)
-        for row in np.flatnonzero((lengths > 0) & (lengths <= MAX_VARIABLES)).tolist():
+        for row in np.flatnonzero((lengths > 0) & (lengths <= SHORT_ROW)).tolist():
             span = slice(start[row], start[row + 1])
             entries = self.entries[row] = dict(zip(columns[span], weights[span], strict=True))
             self._by_rarest[min(entries, key=degree.__getitem__)].append(row)
@@ -105,8 +114,8 @@ def _enumerate(
 ) -> Block | None:
     variables = np.array(sorted(members))
     lb, ub, integer = program.lb[variables], program.ub[variables], program.integer[variables]
-    limit = MAX_REQUIRED_SETTINGS if required else MAX_SETTINGS
-    if len(variables) > MAX_VARIABLES or not integer.any() or not np.isfinite(ub - lb).all():
+    limits = AFFORDABLE if required else WORTHWHILE
+    if len(variables) > limits.variables or not integer.any() or not np.isfinite(ub - lb).all():
         return None
     own = np.array(rows.inside(members), dtype=int)
     dense = np.array([[rows.entries[row].get(j, 0.0) for j in variables.tolist()] for row in own.tolist()])
@@ -117,14 +126,14 @@ def _enumerate(
 
     lo, hi = lb[None], ub[None]
     for j in np.flatnonzero(integer):
-        if len(lo) * (ub[j] - lb[j] + 1) > 8 * limit:
+        if len(lo) * (ub[j] - lb[j] + 1) > 8 * limits.settings:
             return None
         values = np.arange(lb[j], ub[j] + 1)
         lo, hi = np.repeat(lo, len(values), 0), np.repeat(hi, len(values), 0)
         lo[:, j] = hi[:, j] = np.resize(values, len(lo))
         possible = (lo @ rising.T + hi @ falling.T <= right + tolerance).all(1)
         lo, hi = lo[possible], hi[possible]
-    if not 0 < len(lo) <= limit:
+    if not 0 < len(lo) <= limits.settings:
         return None
 
     for j in np.flatnonzero(~integer):
@@ -137,7 +146,7 @@ def _enumerate(
         scale = np.abs(matrix[up | down, j]).min(initial=np.inf)
         possible = lo[:, j] - hi[:, j] <= 2 * tolerance / scale
         lo, hi = np.minimum(lo, hi)[possible], hi[possible]
-    if len(lo) == 0 or (not required and (lo < hi).sum() > MAX_COPIES):
+    if len(lo) == 0 or (lo < hi).sum() > limits.copies:
         return None
     implied = own[np.count_nonzero(dense[:, ~integer], axis=1) <= 1]
     return Block(variables, lo, hi, implied, required)

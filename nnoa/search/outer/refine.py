@@ -1,7 +1,5 @@
 """Make a plan out of an integer choice: fix the integers and solve for the rest."""
 
-import time
-
 import numpy as np
 
 from nnoa.search.outer import nlp
@@ -33,7 +31,7 @@ class Refiner:
             return 0
         self._seen.add(choice.tobytes())
         search.counts["refinements"] += 1
-        started, before = time.perf_counter(), search.tracker.cuts
+        started, before = search.tracker.elapsed, search.tracker.cuts
         found = None
         if self._dense or not self._by_lps:
             found = nlp.solve_fixed(search, x, SMALL_NLP if self._by_lps else nlp.MAX_VARIABLES)
@@ -43,7 +41,7 @@ class Refiner:
         if self._by_lps or found is None:
             with self._cutter.relaxation.fixed(self._integers, choice):
                 self._solve_by_lps(rounds=ROUNDS if found is None else MARGIN_ROUNDS)
-        self.slowest = max(self.slowest, time.perf_counter() - started)
+        self.slowest = max(self.slowest, search.tracker.elapsed - started)
         return search.tracker.cuts - before
 
     def step_inside(self, point: Point, visit: Visit) -> None:

@@ -11,7 +11,7 @@ from nnoa.search.outer.scales import Scales
 from nnoa.search.outer.tangents import Tangents, tangents_at
 from nnoa.search.outer.terms import Terms
 
-MAX_PROOFS = 64
+MAX_PROOFS = 256
 SEED_BUDGET = 6000  # cuts
 
 
@@ -24,6 +24,8 @@ def build_cutter(search: Search, doubtful: np.ndarray | None, hulls: bool, worst
     program, support = search.program, search.oracle.pieces.support
     terms = Terms.orient(program)
     required = np.zeros(len(terms), dtype=bool) if doubtful is None else doubtful
+    if required.any():
+        _try_one_setting(search, terms, required)
     tolerance, checkpoint = search.options.feasibility_tol, search.tracker.checkpoint
     blocks = find_blocks(program, support[terms.piece], required, tolerance, checkpoint) if hulls else []
     while True:
@@ -62,6 +64,19 @@ def seed_cuts(cutter: Cutter) -> None:
 
 def _without(blocks: list[Block], terms: set[int]) -> list[Block]:
     return [block for block in blocks if terms.isdisjoint(block.terms)]
+
+
+def _try_one_setting(search: Search, terms: Terms, required: np.ndarray) -> None:
+    """Most nonconvex problems fail this at once, before anything is built."""
+    program = search.program
+    setting = np.round(search.anchors[0])
+    lb, ub = (np.where(program.integer, setting, side) for side in (program.lb, program.ub))
+    support = search.oracle.pieces.support[terms.piece]
+    if not (support @ program.integer.astype(float) > 0)[required].all():
+        raise NotConvexBySetting
+    mixed = required & (support @ (lb < ub).astype(float) > 0)
+    if mixed.any() and not terms.select(*search.oracle.curvature(lb, ub))[mixed].all():
+        raise NotConvexBySetting
 
 
 def _prove_settings(search: Search, terms: Terms, leaves: Leaves, required: np.ndarray) -> None:

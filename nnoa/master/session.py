@@ -74,34 +74,37 @@ class Session:
             self._pool.close()
 
     def _solve(self, master: "_MirroredMaster", settings: Settings, relax: bool) -> Solution:
-        started = time.monotonic()
+        """The clock starts once a child is ours: waiting for one in a shared pool is not charged."""
         self.lps += relax
         self.masters += not relax
         try:
-            for _ in range(ATTEMPTS):
+            with self._pool.borrow(self, self.solver, self._check) as child:
+                started = time.monotonic()
                 try:
-                    return self._attempt(master, settings, relax, started + settings.time_limit)
-                except ChildDied as death:
-                    cause = str(death)
-                    settings = replace(settings, careful=settings.careful or death.crashed)
-            return Solution("failed", message=cause)
+                    return self._solve_on(child, master, settings, relax)
+                finally:
+                    self.time += time.monotonic() - started
         except _Stopped:
             return Solution("limit")
-        finally:
-            self.time += time.monotonic() - started
 
-    def _attempt(
-        self, master: "_MirroredMaster", settings: Settings, relax: bool, deadline: float
-    ) -> Solution:
-        def check(grace: float = 0.0) -> None:
-            if self._stop.is_set() or time.monotonic() >= deadline + grace:
-                raise _Stopped
+    def _solve_on(self, child: Child, master: "_MirroredMaster", settings: Settings, relax: bool) -> Solution:
+        deadline = time.monotonic() + settings.time_limit
+        for _ in range(ATTEMPTS):
+            self._check(deadline)
+            try:
+                child.wait_until_ready(lambda: self._check(deadline))
+                settings = replace(settings, time_limit=deadline - time.monotonic())
+                return master.solve_on(
+                    child, settings, relax, lambda: self._check(deadline + OVERRUN_SECONDS)
+                )
+            except ChildDied as death:
+                cause = str(death)
+                settings = replace(settings, careful=settings.careful or death.crashed)
+        return Solution("failed", message=cause)
 
-        check()
-        with self._pool.borrow(self, self.solver, check) as child:
-            child.wait_until_ready(check)
-            settings = replace(settings, time_limit=deadline - time.monotonic())
-            return master.solve_on(child, settings, relax, lambda: check(OVERRUN_SECONDS))
+    def _check(self, deadline: float = np.inf) -> None:
+        if self._stop.is_set() or time.monotonic() >= deadline:
+            raise _Stopped
 
 
 class _MirroredMaster:

@@ -1,4 +1,4 @@
-"""What a solver's file provides. Its answers are claims, which `checked` puts to the test."""
+"""What a solver's file provides. Its answers are claims, to be checked."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -42,4 +42,4 @@ class Backend(Protocol):
         """Method 0 is the fast one. The others, up to `LP_METHODS`, are for second opinions."""
 
     def branch_and_bound(self, model: Model, settings: Settings, seed: int, threads: int) -> MilpClaim:
-        """The model has integers, rows and a bounded relaxation. A start is feasible."""
+        """The model's integers have whole bounds. Of a start, only the integers can be relied on."""

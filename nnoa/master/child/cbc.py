@@ -17,7 +17,6 @@ ffi.cdef(
     """
     void Cbc_loadProblem(void *, int, int, int *, int *, double *, double *, double *, double *,
                          double *, double *);
-    int Cbc_status(void *);
     int Cbc_secondaryStatus(void *);
     void *Clp_newModel();
     void Clp_deleteModel(void *);
@@ -154,23 +153,26 @@ def _configure(milp: Any, settings: Settings, seed: int, threads: int) -> None:
     cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_ELAPSED_TIME, 1)
     cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_MAX_SAVED_SOLS, POOL_SIZE)
     cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_ROUND_INT_VARS, 0)
-    cbc.Cbc_setAllowableFractionGap(milp, settings.rel_gap)
-    cbc.Cbc_setAllowableGap(milp, settings.abs_gap)
+    cbc.Cbc_setDblParam(milp, cbc.DBL_PARAM_INT_TOL, 1e-9)
+    cbc.Cbc_setAllowableFractionGap(milp, 0.999 * settings.rel_gap / (1 + settings.rel_gap))
+    cbc.Cbc_setAllowableGap(milp, min(0.999 * settings.abs_gap, 1e20))
+    cbc.Cbc_setLPmethod(milp, cbc.LPM_Dual)
     if threads > 1:
         cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_THREADS, threads)
     if settings.time_limit < np.inf:
         cbc.Cbc_setMaximumSeconds(milp, settings.time_limit)
     if settings.node_limit is not None:
         cbc.Cbc_setMaximumNodes(milp, min(settings.node_limit, 2**31 - 1))
-    if settings.cutoff < np.inf:
-        cbc.Cbc_setCutoff(milp, settings.cutoff)
     switches = {
         "cuts": settings.cutting_planes,
         "heur": settings.heuristics,
         "preprocess": settings.preprocess,
     }
     parameters = {name: "off" for name, wanted in switches.items() if settings.careful or not wanted}
+    parameters["mipOptions"] = "1056"
     parameters["increment"] = repr(_INCREMENT)
+    if settings.cutoff < np.inf:
+        parameters["cutoff"] = repr(float(settings.cutoff))
     for name, value in parameters.items():
         cbc.Cbc_setParameter(milp, name.encode(), value.encode())
 

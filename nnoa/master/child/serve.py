@@ -11,7 +11,7 @@ from typing import cast
 
 from nnoa.master import wire
 from nnoa.master.child.backend import Backend
-from nnoa.master.child.checked import CheckedModel
+from nnoa.master.child.scaled import ScaledModel
 from nnoa.master.protocol import Solution
 
 
@@ -26,19 +26,19 @@ def serve(solver: str, handle: int | bytes) -> None:
         wire.send(link, repr(error))
         return
     wire.send(link, None)
-    models: dict[int, CheckedModel] = {}
+    models: dict[int, ScaledModel] = {}
     while True:
         for request in wire.receive(link):
             match request:
                 case wire.Load():
-                    models[request.key] = CheckedModel(backend, request.model, request.seed, request.threads)
+                    models[request.key] = ScaledModel(backend, request.model, request.seed, request.threads)
                 case wire.Drop():
                     models.pop(request.key, None)
                 case wire.Solve():
                     wire.send(link, _solve(models[request.key], request))
 
 
-def _solve(model: CheckedModel, request: wire.Solve) -> Solution:
+def _solve(model: ScaledModel, request: wire.Solve) -> Solution:
     try:
         for change in request.changes:
             model.apply(change)

@@ -1,6 +1,7 @@
 """CBC and its LP solver Clp, through python-mip's C layer, which takes NumPy buffers whole."""
 
 import sys
+import time
 import weakref
 from typing import Any
 
@@ -17,7 +18,10 @@ ffi.cdef(
     """
     void Cbc_loadProblem(void *, int, int, int *, int *, double *, double *, double *, double *,
                          double *, double *);
-    int Cbc_secondaryStatus(void *);
+    typedef struct {
+        int size, kind; double seconds, primal, dual, gap; int nodes, has_incumbent, has_bound; char *source;
+    } Cbc_ProgressInfo;
+    void Cbc_setProgressCallback(void *, int (*)(void *, Cbc_ProgressInfo *, void *), void *);
     void *Clp_newModel();
     void Clp_deleteModel(void *);
     void Clp_loadProblem(void *, int, int, int *, int *, double *, double *, double *, double *,
@@ -37,10 +41,8 @@ ffi.cdef(
     void Clp_setMaximumSeconds(void *, double);
     int Clp_dual(void *, int);
     int Clp_primal(void *, int);
-    int Clp_initialSolve(void *);
     int Clp_status(void *);
     int Clp_secondaryStatus(void *);
-    int Clp_numberIterations(void *);
     double *Clp_getColSolution(void *);
     double *Clp_getRowPrice(void *);
     double *Clp_infeasibilityRay(void *);
@@ -53,6 +55,7 @@ clp = ffi.dlopen("libClp-0.dll") if sys.platform == "win32" else cbc
 
 LP_METHODS = 3
 _INFINITY = sys.float_info.max
+_INCREMENT = 1e-9  # CBC prunes what is not this much better than its incumbent; its default is 1e-4
 
 
 def _doubles(values: np.ndarray) -> Any:
@@ -127,8 +130,39 @@ class _Clp:
 simplex = _Clp
 
 
+class _Progress:
+    """The bound that CBC reports as it goes. The one that it gives at the end cannot be used.
+
+    After a stop on the gap that one is the objective itself. And CBC takes an LP or a preprocessing
+    pass that its time limit has cut short for infeasible, so nothing said near that limit counts.
+    """
+
+    def __init__(self, time_limit: float) -> None:
+        self.bound = -np.inf
+        self._trusted_until = time.monotonic() + 0.95 * time_limit
+
+    @property
+    def late(self) -> bool:
+        return time.monotonic() >= self._trusted_until
+
+    def report(self, info: Any) -> bool:
+        """Take note of a report. True asks CBC to stop."""
+        if self.late:
+            return True
+        if info.has_bound and ffi.string(info.source) != b"final":
+            self.bound = info.dual
+        return False
+
+
+@ffi.callback("int(void *, Cbc_ProgressInfo *, void *)")
+def _on_progress(_: Any, info: Any, progress: Any) -> bool:
+    return ffi.from_handle(progress).report(info)
+
+
 def branch_and_bound(model: Model, settings: Settings, seed: int, threads: int) -> MilpClaim:
     """A fresh CBC model each time, so that no setting or stale solution outlives a solve."""
+    progress = _Progress(settings.time_limit)
+    handle = ffi.new_handle(progress)
     milp = cbc.Cbc_newModel()
     try:
         cbc.Cbc_loadProblem(milp, *_problem(model))
@@ -136,59 +170,70 @@ def branch_and_bound(model: Model, settings: Settings, seed: int, threads: int) 
         for column in integers.tolist():
             cbc.Cbc_setInteger(milp, column)
         _configure(milp, settings, seed, threads)
+        _set(milp, _strategy(model, settings))
         if settings.start is not None:
             cbc.Cbc_setMIPStartI(milp, len(integers), _ints(integers), _doubles(settings.start[integers]))
+        cbc.Cbc_setProgressCallback(milp, _on_progress, handle)
         cbc.Cbc_solve(milp)
-        return _claim(milp, model, settings)
+        return _claim(milp, model, settings, progress)
     finally:
         cbc.Cbc_deleteModel(milp)
 
 
-_INCREMENT = 1e-9
+def _set(milp: Any, parameters: dict[str, object]) -> None:
+    for name, value in parameters.items():
+        cbc.Cbc_setParameter(milp, name.encode(), str(value).encode())
 
 
 def _configure(milp: Any, settings: Settings, seed: int, threads: int) -> None:
     cbc.Cbc_setLogLevel(milp, 0)
+    cbc.Cbc_setLPmethod(milp, cbc.LPM_Dual)
     cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_RANDOM_SEED, 1 + seed % (2**31 - 2))  # 0 means the clock
     cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_ELAPSED_TIME, 1)
     cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_MAX_SAVED_SOLS, POOL_SIZE)
     cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_ROUND_INT_VARS, 0)
+    # With its default of 1e-6, CBC discards a node whose big-M flag is nearly whole, unexplored.
     cbc.Cbc_setDblParam(milp, cbc.DBL_PARAM_INT_TOL, 1e-9)
-    cbc.Cbc_setAllowableFractionGap(milp, 0.999 * settings.rel_gap / (1 + settings.rel_gap))
+    # CBC's relative gap is of the larger of bound and objective, and it may round both gaps up.
+    cbc.Cbc_setAllowableFractionGap(milp, 0.999 * (1 - 1 / (1 + settings.rel_gap)))
     cbc.Cbc_setAllowableGap(milp, min(0.999 * settings.abs_gap, 1e20))
-    cbc.Cbc_setLPmethod(milp, cbc.LPM_Dual)
+    _set(milp, {"increment": _INCREMENT, "progressMinChange": 1e-7, "progressInterval": 0.05})
     if threads > 1:
         cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_THREADS, threads)
     if settings.time_limit < np.inf:
         cbc.Cbc_setMaximumSeconds(milp, settings.time_limit)
     if settings.node_limit is not None:
         cbc.Cbc_setMaximumNodes(milp, min(settings.node_limit, 2**31 - 1))
+    if settings.cutoff < np.inf:
+        _set(milp, {"cutoff": float(settings.cutoff)})  # as text, to keep all its digits
+
+
+def _strategy(model: Model, settings: Settings) -> dict[str, object]:
+    # The default mipOptions, 1057, also shrinks each node's LP, which loses optima under big-M rows.
+    parameters: dict[str, object] = {"mipOptions": 1056}
     switches = {
         "cuts": settings.cutting_planes,
         "heur": settings.heuristics,
         "preprocess": settings.preprocess,
     }
-    parameters = {name: "off" for name, wanted in switches.items() if settings.careful or not wanted}
-    parameters["mipOptions"] = "1056"
-    parameters["increment"] = repr(_INCREMENT)
-    if settings.cutoff < np.inf:
-        parameters["cutoff"] = repr(float(settings.cutoff))
-    for name, value in parameters.items():
-        cbc.Cbc_setParameter(milp, name.encode(), value.encode())
+    return parameters | {name: "off" for name, wanted in switches.items() if settings.careful or not wanted}
 
 
-def _claim(milp: Any, model: Model, settings: Settings) -> MilpClaim:
-    if cbc.Cbc_isAbandoned(milp) or cbc.Cbc_isContinuousUnbounded(milp):
-        return MilpClaim("failed")
-    if cbc.Cbc_isProvenInfeasible(milp):
-        return MilpClaim("infeasible")
+def _claim(milp: Any, model: Model, settings: Settings, progress: _Progress) -> MilpClaim:
     size = len(model.cost)
     saved = range(cbc.Cbc_numberSavedSolutions(milp))
     points = tuple(_read(cbc.Cbc_savedSolution(milp, index), size) for index in saved)
-    bound = cbc.Cbc_getBestPossibleObjValue(milp)
+    best = float(model.cost @ points[0]) if points else np.inf
+    reported = min(progress.bound, best - _INCREMENT)
+    if progress.late:
+        return MilpClaim("limit", points, reported)
+    if cbc.Cbc_isAbandoned(milp) or cbc.Cbc_isContinuousUnbounded(milp):
+        return MilpClaim("failed", points)
+    if cbc.Cbc_isProvenInfeasible(milp):
+        return MilpClaim("infeasible", points)
     if not cbc.Cbc_isProvenOptimal(milp):
-        return MilpClaim("limit", points, bound)
-    points = points or (_read(cbc.Cbc_getColSolution(milp), size),)
-    objective = float(model.cost @ points[0])
-    slack = max(_INCREMENT, settings.abs_gap, settings.rel_gap * abs(objective))
-    return MilpClaim("optimal", points, min(bound, objective - slack))
+        return MilpClaim("limit", points, reported)
+    if not points:
+        return MilpClaim("failed")
+    allowed = max(_INCREMENT, settings.abs_gap, settings.rel_gap * abs(best))
+    return MilpClaim("optimal", points, max(reported, best - allowed))

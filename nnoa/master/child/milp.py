@@ -55,9 +55,8 @@ class MilpSolve:
     def _branch(self) -> Solution:
         settings = self._settings
         claim = self._ask(settings)
-        if claim.outcome == "infeasible" and not settings.careful and not self._fault(claim):
-            if settings.cutoff == np.inf:
-                self._ask(replace(settings, careful=True, node_limit=_SECOND_OPINION_NODES))
+        if claim.bound == np.inf and not settings.careful and not self._points:  # no point at all?
+            self._ask(replace(settings, careful=True, node_limit=_SECOND_OPINION_NODES))
         if self._fault(claim):
             # Without the start and with another seed, even a careful solve takes a new path.
             self._seed += 1

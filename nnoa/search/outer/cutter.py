@@ -62,7 +62,7 @@ class Cutter:
         values = np.where(self.relaxation.curved, tangents.value, self.relaxation.known)
         count = np.maximum(np.bincount(leaves.term, here, len(terms)), 1)
         excess = terms.excess(x, np.bincount(leaves.term[here], values[here], len(terms)) / count)
-        binding = excess > -1e-3 * self.relaxation.scales.rows
+        binding = self._rows_to_cut(excess, -1e-3 * self.relaxation.scales.rows)
         return self.add(tangents, here & ((terms.cost > 0) | (terms.weights.T @ binding > 0))[leaves.term])
 
     def separate(self, point: Point) -> Visit:
@@ -113,12 +113,15 @@ class Cutter:
             added += 1
         return Visit(objective, excess, added)
 
+    def _rows_to_cut(self, excess: np.ndarray, least: np.ndarray | float) -> np.ndarray:
+        if self._worst_only and (excess > 0.3 * self.search.options.feasibility_tol).any():
+            return np.arange(len(excess)) == excess.argmax()
+        return excess > least
+
     def _thresholds(self, point: Point, excess: np.ndarray) -> np.ndarray:
         """The violation of each leaf that is worth a cut."""
         terms, tracker = self._terms, self.search.tracker
-        violated = excess > 0.3 * self.search.options.feasibility_tol
-        if self._worst_only and violated.any():
-            violated = np.arange(len(excess)) == excess.argmax()
+        violated = self._rows_to_cut(excess, 0.3 * self.search.options.feasibility_tol)
         priced = terms.cost > 0
         threshold = np.full(len(terms), np.inf)
         level = min(abs(point.objective), abs(tracker.value))

@@ -22,7 +22,6 @@ class Structure:
 
     graph: Graph
     split: Split
-    terms: Kernel
     prover: Prover
     module_slopes_hold: bool  # False after a partial `detach`, where only the graph gives true gradients
 
@@ -41,9 +40,7 @@ def analyse(
         with prepared.running():
             terms = split(graph)
         slopes_hold = _verify(prepared, terms, u, context, batch_size)
-        return Structure(
-            graph, terms, Kernel(prepared, terms.terms, None, batch_size), Prover(graph), slopes_hold
-        )
+        return Structure(graph, terms, Prover(graph), slopes_hold)
     except UntraceableError as error:
         return str(error)
     except (RuntimeError, NotImplementedError, MemoryError) as error:

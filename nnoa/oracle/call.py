@@ -1,15 +1,18 @@
 """One module call of one problem: its inputs, its probes and its outputs."""
 
-from functools import cached_property
+import hashlib
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from torch import Tensor
 
 from nnoa.model.form import CallForm
 from nnoa.oracle import checks
 from nnoa.oracle.analysis import Structure, analyse
 from nnoa.oracle.domain import Compute, Domain
 from nnoa.oracle.kernel import Kernel, Meter
+from nnoa.oracle.lazy import lazy
 from nnoa.oracle.prepare import prepare
 from nnoa.oracle.shared import Shared
 
@@ -27,7 +30,7 @@ class Call:
         batch_size: int | None,
     ) -> None:
         self.form, self.domain, self.shared, self.meter = form, domain, shared, meter
-        self.name, self.batch_size = form.invocation.name, batch_size
+        self.name, self._batch_size = form.invocation.name, batch_size
         self.context = [np.asarray(array)[None] for array in form.context]
         # A trace is good for any values of the context, but only for these shapes and kinds.
         self.key = (form.invocation, *((array.shape, array.dtype) for array in self.context))
@@ -45,6 +48,15 @@ class Call:
         falling.eliminate_zeros()
         return rising @ lb + falling @ ub + self.form.offset, rising @ ub + falling @ lb + self.form.offset
 
+    def kernel(self, function: Callable[..., Tensor], seeds: np.ndarray | None = None) -> Kernel:
+        """Problems that get the same kernel can have their rows evaluated together."""
+        if function is self.prepared and seeds is None:
+            return self._kernel
+        key = (function, None if seeds is None else hashlib.blake2b(seeds).digest())
+        return self.shared.recent(
+            self.key, key, lambda: Kernel(self.prepared, function, seeds, self._batch_size)
+        )
+
     def run(self, kernel: Kernel, points: np.ndarray) -> list[np.ndarray]:
         return self.shared.run(kernel, self.inputs(points), self.context, self.meter)
 
@@ -54,10 +66,10 @@ class Call:
     def outputs(self, points: np.ndarray) -> np.ndarray:
         return self.tolerantly(lambda rows: self.run(self._kernel, rows), points)[0]
 
-    @cached_property
+    @lazy
     def structure(self) -> Structure | str:
         """The module's structure, or the reason why it has none."""
-        arguments = (self.prepared, self.inputs(self.probes), self.context, self.meter, self.batch_size)
+        arguments = (self.prepared, self.inputs(self.probes), self.context, self.meter, self._batch_size)
         structure = self.shared.once((self.key, "structure"), lambda: analyse(*arguments))
         error = self.prepared.gradient_error
         # The graph mends a backward pass that an in-place operation breaks. A cut path is never meant.
@@ -76,7 +88,7 @@ class Call:
         inputs = self.inputs(candidates)
         prepared = prepare(self.form.invocation, inputs, context, device)
         safe = candidates[(inputs == prepared.trial_point).all(1).argmax()]
-        return Kernel(prepared, prepared, batch_size=self.batch_size), safe
+        return Kernel(prepared, prepared, batch_size=self._batch_size), safe
 
     def _probe(self) -> tuple[np.ndarray, np.ndarray]:
         """Points where the module has a value, those with the most first, and its outputs there."""

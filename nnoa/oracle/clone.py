@@ -141,6 +141,33 @@ class Cloner:
         return scope if twins is local else scope | twins
 
 
+class _Finder(Cloner):
+    """Walks as a clone does, but copies no tensor, and also notes those that functions refer to."""
+
+    def clone(self, value: Any) -> Any:
+        return self._weight(value) if isinstance(value, Tensor) else super().clone(value)
+
+    def _weight(self, tensor: Tensor) -> Tensor:
+        self.weights.append(tensor)
+        return tensor
+
+    def _script(self, module: torch.jit.ScriptModule) -> nn.Module:
+        self.weights += [*module.parameters(), *module.buffers()]
+        return module
+
+    def _container(self, value: Any) -> Any:
+        if isinstance(value, list):  # Tensors in a list are more often a log than weights.
+            value = [item for item in value if not isinstance(item, Tensor)]
+        return super()._container(value)
+
+
+def find_weights(value: Any) -> list[Tensor]:
+    """The tensors of the modules and functions that `value` leads to, in a repeatable order."""
+    finder = _Finder(None, None)
+    finder.clone(value)
+    return finder.weights
+
+
 @functools.lru_cache(maxsize=256)
 def _globals_used(code: CodeType) -> tuple[tuple[str, ...], bool]:
     """The globals that the code reads, and whether it assigns any."""

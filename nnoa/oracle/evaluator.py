@@ -1,7 +1,6 @@
 """The oracle of a problem: all its module calls behind one interface."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +10,7 @@ from nnoa.model.form import StandardForm
 from nnoa.oracle.call import Call
 from nnoa.oracle.domain import Domain
 from nnoa.oracle.kernel import Meter
+from nnoa.oracle.lazy import lazy
 from nnoa.oracle.pieces import CallPieces, TracedPieces
 from nnoa.oracle.plan import check_jacobian, membership
 from nnoa.oracle.protocol import Pieces
@@ -61,7 +61,7 @@ class Evaluator:
     def module_time(self) -> float:
         return self._meter.time
 
-    @cached_property
+    @lazy
     def _parts(self) -> list[CallPieces]:
         return [self._analyse(call) for call in self._calls]
 
@@ -73,11 +73,11 @@ class Evaluator:
             return CallPieces(call)
         return TracedPieces(call, structure, self._split, self._prove)
 
-    @cached_property
+    @lazy
     def _curved(self) -> list[CallPieces]:
         return [part for part in self._parts if len(part.plan.output)]
 
-    @cached_property
+    @lazy
     def pieces(self) -> Pieces:
         parts, none = self._parts, sp.csr_array((0, self._size))
         output = _join([part.plan.output + part.call.form.outputs.start for part in parts]).astype(int)

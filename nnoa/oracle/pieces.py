@@ -1,6 +1,6 @@
 """The pieces of one call: how they are chosen, what is proved of them, and their values and slopes."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +9,7 @@ from nnoa.oracle import checks
 from nnoa.oracle.analysis import Structure
 from nnoa.oracle.call import Call
 from nnoa.oracle.grouping import Partitions, all_within, pattern, rows_of
+from nnoa.oracle.lazy import lazy
 from nnoa.oracle.plan import Plan, check_jacobian, dense_plan, split_plan
 from nnoa.oracle.proof import Proof
 from nnoa.oracle.slopes import limit_slopes
@@ -27,21 +28,20 @@ class CallPieces:
         self.call = call
         free = call.domain.lb < call.domain.ub
         self._reach = pattern(call.form.inputs.multiply(free[None]))  # [k, n]
-        self._key = (call.key, self._reach.indptr.tobytes(), self._reach.indices.tobytes())
+        self._key = (self._reach.indptr.tobytes(), self._reach.indices.tobytes())
         self._choose()
 
     def _choose(self) -> None:
         call = self.call
-        build = partial(dense_plan, call.prepared, self._reach, call.batch_size)
-        self.plan = call.shared.once((self._key, "dense"), build)
+        self.plan = call.shared.recent(call.key, self._key, partial(dense_plan, call, self._reach))
         self.linear = sp.csr_array((call.prepared.layout.size, self._reach.shape[1]))
         self.constant = np.zeros(call.prepared.layout.size)
         if len(self.plan.output):
-            call.shared.once((self._key, "slopes"), self._check_slopes)
+            call.shared.once((call.key, "slopes"), self._check_slopes)
         else:
             self.constant = call.outputs(call.probes[:1])[0]
 
-    @cached_property
+    @lazy
     def proved(self) -> np.ndarray:
         """[2, P]: the pieces that are proved convex, and concave, over the whole box."""
         return self.curvature(self.call.domain.lb, self.call.domain.ub)
@@ -67,13 +67,13 @@ class CallPieces:
                 slopes[rows] = np.where(spoilt[rows] & np.isfinite(limits), limits, slopes[rows])
         return [values, slopes]
 
-    @cached_property
+    @lazy
     def _gather(self) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
         """The chain rule from inputs to the variables in use, and each slope's place in its result."""
         used, column = np.unique(self.plan.support.indices, return_inverse=True)
         return self.call.form.inputs.T.tocsr()[used], column, self.plan.colours[rows_of(self.plan.support)]
 
-    @cached_property
+    @lazy
     def _block(self) -> int:
         gradient = (self.plan.colours.max(initial=0) + 1) * max(self._gather[0].shape)
         return max(1, BLOCK_ENTRIES // (self.plan.weights.shape[1] + int(gradient)))
@@ -123,7 +123,7 @@ class TracedPieces(CallPieces):
 
     def _choose(self) -> None:
         call, terms = self.call, self._structure.split
-        term_support, partitions = call.shared.once((self._key, "partitions"), self._partition)
+        term_support, partitions = call.shared.recent(call.key, self._key, self._partition)
         self._fixed = np.diff(term_support.indptr)[terms.mix.indices] == 0
         self._output = partitions.output
         labels = partitions.component if self._split else partitions.output
@@ -138,8 +138,8 @@ class TracedPieces(CallPieces):
         # A piece that is only part of a component cannot borrow its output's proof.
         self._whole = (labels == partitions.component) | (not self._split)
         arguments = (self._piece, term_support, self._reach, self._structure.module_slopes_hold)
-        build = partial(split_plan, call.prepared, terms, *arguments, call.batch_size)
-        self.plan = call.shared.once((self._key, self._piece.tobytes()), build)
+        build = partial(split_plan, call, terms, *arguments)
+        self.plan = call.shared.recent(call.key, (self._key, self._piece.tobytes()), build)
 
         apart = np.ones(len(constant))
         apart[self.plan.output] = not self.plan.direct
@@ -161,13 +161,13 @@ class TracedPieces(CallPieces):
         folded = all_within(self._output, self._fixed, len(terms.constant))[self._output]
         if not folded.any():
             return terms.constant, folded
-        (raw,) = call.run(self._structure.terms, call.probes[:1])
+        (raw,) = call.run(call.kernel(terms.terms), call.probes[:1])
         values = terms.mix.data * raw[0, terms.mix.indices]
         folded &= np.isfinite(values)  # A NaN is at home in a piece, and not in a row's bounds.
         added = np.bincount(self._output[folded], values[folded], len(terms.constant))
         return terms.constant + added, folded
 
-    @cached_property
+    @lazy
     def _proof(self) -> Proof:
         return self._prove_over(self.call.domain.lb, self.call.domain.ub)
 
@@ -195,7 +195,7 @@ class TracedPieces(CallPieces):
         summands = self._summand_curvature(proof) | (outputs & self._whole)
         return np.stack([all_within(self._piece[kept], row[kept], len(self.plan.output)) for row in summands])
 
-    @cached_property
+    @lazy
     def proved(self) -> np.ndarray:
         if self._prove and len(self.plan.output):
             return self._piece_curvature(self._proof)

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from nnoa.errors import ModelError
+from nnoa.oracle.call import Call
 from nnoa.oracle.graph.split import Split
 from nnoa.oracle.grouping import colour, pattern, rows_of
 from nnoa.oracle.kernel import Kernel
-from nnoa.oracle.prepare import Prepared
 
 MAX_JACOBIAN = 50_000_000  # entries, at one point
 
@@ -39,20 +39,18 @@ class Plan:
     @classmethod
     def build(
         cls,
-        prepared: Prepared,
+        call: Call,
         function: Callable[..., Tensor],
         weights: sp.csr_array,
         support: sp.csr_array,
         output: np.ndarray,
-        input_size: int,
-        batch_size: int | None,
     ) -> "Plan":
         colours = colour(support)
         count = int(colours.max(initial=0)) + 1
-        check_jacobian(prepared.name, count * max(input_size, weights.shape[1]))
+        check_jacobian(call.name, count * max(call.form.invocation.input_size, weights.shape[1]))
         seeds = (membership(colours, count) @ weights).toarray()
-        values, tangents = (Kernel(prepared, function, s, batch_size) for s in (None, seeds))
-        return cls(output, support, weights, colours, values, tangents, direct=function is prepared)
+        values, tangents = call.kernel(function), call.kernel(function, np.ascontiguousarray(seeds))
+        return cls(output, support, weights, colours, values, tangents, direct=function is call.prepared)
 
 
 def membership(groups: np.ndarray, count: int) -> sp.csr_array:
@@ -61,25 +59,24 @@ def membership(groups: np.ndarray, count: int) -> sp.csr_array:
     return sp.csr_array((np.ones(len(groups)), (groups, items)), shape=(count, len(groups)))
 
 
-def dense_plan(prepared: Prepared, reach: sp.csr_array, batch_size: int | None) -> Plan:
+def dense_plan(call: Call, reach: sp.csr_array) -> Plan:
     """Each output as one piece, on every variable that `reach` [k, n] links to an input."""
-    count, columns = prepared.layout.size, np.unique(reach.indices)
-    check_jacobian(prepared.name, count * len(columns))
+    count, columns = call.prepared.layout.size, np.unique(reach.indices)
+    check_jacobian(call.name, count * len(columns))
     entries = (np.ones(count * len(columns)), np.tile(columns, count), np.arange(count + 1) * len(columns))
     support, outputs = sp.csr_array(entries, shape=(count, reach.shape[1])), np.arange(count)
     kept = outputs if len(columns) else outputs[:0]
     weights = sp.csr_array(membership(kept, count).T)
-    return Plan.build(prepared, prepared, weights, support[kept], kept, reach.shape[0], batch_size)
+    return Plan.build(call, call.prepared, weights, support[kept], kept)
 
 
 def split_plan(
-    prepared: Prepared,
+    call: Call,
     split: Split,
     piece: np.ndarray,
     term_support: sp.csr_array,
     reach: sp.csr_array,
     may_be_direct: bool,
-    batch_size: int | None,
 ) -> Plan:
     """The plan that puts each summand in the given piece, or in none where that is negative."""
     kept, count = piece >= 0, int(piece.max(initial=-1)) + 1
@@ -93,5 +90,5 @@ def split_plan(
     if may_be_direct and len(np.unique(output)) == count:
         with_linear = support + abs(split.linear)[output] @ reach
         if with_linear.nnz == support.nnz:
-            function, weights = prepared, sp.csr_array(membership(output, split.mix.shape[0]).T)
-    return Plan.build(prepared, function, weights, support, output, reach.shape[0], batch_size)
+            function, weights = call.prepared, sp.csr_array(membership(output, split.mix.shape[0]).T)
+    return Plan.build(call, function, weights, support, output)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nnoa.errors import ModelError
 from nnoa.model.form import ConstantInput, ContextInput, DecisionInput, Invocation
-from nnoa.oracle.clone import Cloner
+from nnoa.oracle.clone import Cloner, find_weights
 from nnoa.oracle.layout import Layout, leaves, rebuild
 from nnoa.oracle.modes import DrawsError, Promote, TrainsError, Watch, exclusive, plain_torch
 
@@ -166,8 +166,10 @@ def prepare(
     invocation: Invocation, points: np.ndarray, context: Sequence[np.ndarray], device: Any = None
 ) -> Prepared:
     """The most precise way to run the module, tried at the first of `points` [A, k] that it accepts."""
+    if any(map(torch.nn.parameter.is_lazy, weights_of(invocation))):
+        raise ModelError(f"Module {invocation.name!r} has lazy weights that are not set. Run it once first.")
     with plain_torch():
-        device = home_device(invocation) if device is None else _checked(device)
+        device = _home_device(invocation) if device is None else _checked(device)
         widest = torch.float32 if device.type == "mps" else torch.float64
         ways = dict.fromkeys([(widest, False), (widest, True), (torch.float32, False), (None, False)])
         built: dict[tuple[torch.dtype | None, bool], Prepared] = {}
@@ -198,26 +200,16 @@ def prepare(
     raise failure
 
 
-def home_device(invocation: Invocation) -> torch.device:
-    """Where the module's weights or constant inputs live."""
+def weights_of(invocation: Invocation) -> list[Tensor]:
+    """The tensors that the module holds, and its constant inputs."""
     arguments = [*invocation.args, *invocation.kwargs.values()]
-    finder = Finder()
-    finder.clone((invocation.function, arguments))
-    if any(map(torch.nn.parameter.is_lazy, finder.weights)):
-        raise ModelError(f"Module {invocation.name!r} has lazy weights that are not set. Run it once first.")
-    tensors = finder.weights + [item.value for item in arguments if isinstance(item, ConstantInput)]
-    return next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), torch.device("cpu"))
+    constants = [item.value for item in arguments if isinstance(item, ConstantInput)]
+    return find_weights((invocation.function, *arguments)) + constants
 
 
-class Finder(Cloner):
-    """Lists the weights that a clone would copy."""
-
-    def __init__(self) -> None:
-        super().__init__(None, None)
-
-    def _weight(self, tensor: Tensor) -> Tensor:
-        self.weights.append(tensor)
-        return tensor
+def _home_device(invocation: Invocation) -> torch.device:
+    devices = (tensor.device for tensor in weights_of(invocation))
+    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
 
 
 def _checked(device: Any) -> torch.device:

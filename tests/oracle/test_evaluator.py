@@ -151,7 +151,7 @@ def test_a_graph_that_differs_from_the_module_is_dropped():
     oracle = evaluator(hidden)
     assert sizes(oracle) == [3]
     assert not oracle.pieces.convex.any()
-    assert "other values" in oracle.obstacle(0, True)
+    assert "could not be traced" in oracle.obstacle(0, True)
     assert_matches(oracle, hidden, POINTS)
 
 

@@ -1,0 +1,1 @@
+"""Many problems at once: shared evaluation, workers, Ray and checkpoints."""

@@ -1,0 +1,129 @@
+"""A directory of finished results, from which a rerun resumes.
+
+Each result is a file `<place>-<fingerprint of its form>.json`, as `Result.save` writes it. `batch.json`
+holds what they have in common: the options, the weights, and how the modules behaved on one problem.
+"""
+
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from nnoa.batch import fingerprint
+from nnoa.batch.jobs import Compiler, Job
+from nnoa.errors import ModelError
+from nnoa.model.form import StandardForm
+from nnoa.options import Options
+from nnoa.oracle.checks import differ
+from nnoa.result import Result, Status
+from nnoa.storage import load_result, write_atomically
+
+FORMAT = "nnoa checkpoint"
+VERSION = 1
+_RESULT_NAME = re.compile(r"(\d+)-([0-9a-f]{20})\.json")
+
+
+class Checkpoint:
+    """Opening one that belongs to another problem, other weights or other options raises ModelError."""
+
+    def __init__(self, directory: str | os.PathLike[str], compiler: Compiler, options: Options) -> None:
+        self._directory, self._options = Path(directory), fingerprint.of_options(options)
+        self._directory.mkdir(parents=True, exist_ok=True)
+        self._manifest = self._directory / "batch.json"
+        matches = (_RESULT_NAME.fullmatch(name) for name in os.listdir(self._directory))
+        self._stored = {int(match[1]): match[2] for match in matches if match}
+        self.last_place = max(self._stored, default=-1)
+        self._weights: str | None = None
+        self._described = self._manifest.exists()
+        if self._described:
+            self._verify(compiler)
+        elif self._stored:
+            self._refuse(f"has results but no {self._manifest.name}, so their origin is unknown")
+
+    def load(self, job: Job) -> Result | None:
+        """The job's stored result, if it has one that can be read."""
+        self._weights = self._weights or fingerprint.of_weights(job.form)  # as they are when the run starts
+        if job.place not in self._stored:
+            return None
+        if self._stored[job.place] != fingerprint.of_form(job.form):
+            self.refuse_parameters(job.place)
+        try:
+            return load_result(self._path(job))
+        except ValueError:
+            return None
+
+    def refuse_parameters(self, place: int) -> None:
+        """Raise if a result is stored at this place: the parameters given for it are not its own."""
+        if place in self._stored:
+            self._refuse(f"was made with other parameters, or another order of them, for problem {place}")
+
+    def store(self, job: Job, result: Result) -> None:
+        """Keep a result, unless a rerun could do better."""
+        if result.status in (Status.FAILED, Status.INTERRUPTED):
+            return
+        self._described = self._described or self._describe(job.form, result.x)
+        if self._described:
+            result.save(self._path(job))
+
+    def _path(self, job: Job) -> Path:
+        return self._directory / f"{job.place:06d}-{fingerprint.of_form(job.form)}.json"
+
+    def _describe(self, form: StandardForm, plan: np.ndarray | None) -> bool:
+        try:
+            outputs = fingerprint.behaviour(form, plan)
+        except Exception:
+            if plan is not None:
+                raise
+            return False  # With no feasible point, the modules need not run anywhere.
+        manifest = {
+            "format": FORMAT,
+            "version": VERSION,
+            "options": self._options,
+            "weights": self._weights,
+            "form": fingerprint.of_form(form),
+            "parameters": {name: value.tolist() for name, value in form.parameters.items()},
+            "plan": None if plan is None else plan.tolist(),
+            "outputs": outputs.tolist(),
+        }
+        write_atomically(self._manifest, json.dumps(manifest))
+        return True
+
+    def _verify(self, compiler: Compiler) -> None:
+        manifest = self._read_manifest()
+        if changed := [
+            name for name, value in self._options.items() if manifest["options"].get(name) != value
+        ]:
+            listed = ", ".join(f"{name}={manifest['options'].get(name)!r}" for name in changed)
+            self._refuse(f"was made with other options ({listed})")
+        try:
+            form = compiler(manifest["parameters"])
+        except ModelError:
+            self._refuse("was made for another problem, with other parameters")
+        if fingerprint.of_form(form) != manifest["form"]:
+            self._refuse("was made for another problem: its variables, constraints or objective differ")
+        self._weights = fingerprint.of_weights(form)
+        if self._weights != manifest["weights"]:
+            self._refuse("was made with other weights in the modules, or other constant inputs")
+        plan = None if manifest["plan"] is None else np.array(manifest["plan"])
+        now, then = fingerprint.behaviour(form, plan), np.array(manifest["outputs"])
+        if now.shape != then.shape or differ(then, now, 1e-14).any():
+            self._refuse("was made with other modules: their outputs have changed")
+
+    def _read_manifest(self) -> dict[str, Any]:
+        try:
+            manifest = json.loads(self._manifest.read_bytes())
+        except ValueError:
+            manifest = None
+        if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+            self._refuse(f"has a {self._manifest.name} that is damaged, or that nnoa did not write")
+        if manifest.get("version") != VERSION:
+            self._refuse(f"has format version {manifest.get('version')!r}, and this nnoa reads {VERSION}")
+        return manifest
+
+    def _refuse(self, reason: str) -> NoReturn:
+        raise ModelError(
+            f"The checkpoint {str(self._directory)!r} {reason}. Use another directory, or delete this one."
+        ) from None

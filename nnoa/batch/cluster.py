@@ -1,0 +1,203 @@
+"""Shards of a batch on a Ray cluster. Each shard is solved as a local batch, and streams its results."""
+
+import contextlib
+import itertools
+import math
+import os
+import pickle
+import site
+import sys
+import tempfile
+import threading
+from collections import deque
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+from unittest import mock
+
+import torch
+
+from nnoa.batch.jobs import Compiler, Job, Outcome, failure
+from nnoa.batch.local import IN_FLIGHT, WAKE_SECONDS, solve_locally
+from nnoa.errors import ModelError
+from nnoa.options import Options
+from nnoa.views.extras import require
+
+SHARD = 2 * IN_FLIGHT
+ATTEMPTS_ALONE = 3  # for a problem that is the only one on a worker that dies
+
+
+def solve_on_ray(
+    jobs: Iterator[Job],
+    compiler: Compiler,
+    options: Options,
+    workers: int | None,
+    stop: threading.Event,
+    total: int | None,
+) -> Generator[Outcome, None, None]:
+    """One outcome for each job, as they finish. Setting `stop` abandons those that have none yet."""
+    first = next(jobs, None)
+    if first is None:
+        return
+    jobs = itertools.chain([first], jobs)
+    with connected() as ray:
+        resources = _resources(ray, options)
+        workers = workers or max(1, int(min(ray.cluster_resources().get(k, 0) for k in resources)))
+        size = SHARD if total is None else min(SHARD, math.ceil((total - first.place) / workers))
+        with contextlib.closing(_Dispatcher(ray, compiler, options, resources)) as dispatcher:
+            while not stop.is_set():
+                while len(dispatcher.running) < workers and (shard := dispatcher.next_shard(jobs, size)):
+                    dispatcher.submit(shard)
+                if not dispatcher.running:
+                    return
+                yield from dispatcher.collect()
+
+
+@contextlib.contextmanager
+def connected() -> Iterator[ModuleType]:
+    """Ray, on the cluster that the user has chosen, or else on a private one for the time being."""
+    if address := os.environ.get("RAY_ADDRESS") or getattr(sys.modules.get("ray"), "is_initialized", bool)():
+        ray = require("ray", "ray")
+        if not ray.is_initialized():
+            ray.init(address)
+        yield ray
+        return
+    with tempfile.TemporaryDirectory(prefix="nnoa-") as home:
+        ray = _start_private_cluster(Path(home))
+        try:
+            yield ray
+        finally:
+            ray.shutdown()
+
+
+def _start_private_cluster(home: Path) -> ModuleType:
+    """A cluster on the loopback interface that contacts no other host."""
+    # Even with usage reports off, Ray asks the clouds' metadata services where it is, unless it finds this.
+    (home / "ray_bootstrap_config.yaml").write_text("{}")
+    settings = {
+        "HOME": str(home),
+        "USERPROFILE": str(home),
+        "NNOA_HOME": str(Path.home()),
+        "PYTHONUSERBASE": site.getuserbase(),
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On any system, this selects loopback.
+    }
+    with mock.patch.dict(os.environ, settings):
+        ray = require("ray", "ray")
+        # Ray reads that last setting on import, which may have come earlier.
+        with mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False, create=True):
+            ray.init("local", include_dashboard=False, log_to_driver=False, logging_level="error")
+    return ray
+
+
+def _resources(ray: Any, options: Options) -> dict[str, int]:
+    """What one shard needs."""
+    if options.device is None or torch.device(options.device).type != "cuda":
+        return {"CPU": 1}
+    if not ray.cluster_resources().get("GPU"):
+        raise ModelError(f"Device {str(options.device)!r} needs a GPU, and the Ray cluster has none.")
+    return {"CPU": 1, "GPU": 1}
+
+
+@dataclass
+class _Shard:
+    jobs: dict[int, Job]  # those that have no outcome yet
+    attempt: int = 1
+
+
+class _Dispatcher:
+    """Runs shards, and runs again what a lost worker had not finished."""
+
+    def __init__(self, ray: Any, compiler: Compiler, options: Options, resources: dict[str, int]) -> None:
+        self._ray = ray
+        gpus = resources.get("GPU", 0)
+        self._task = ray.remote(num_cpus=1, num_gpus=gpus, max_retries=0, max_calls=0)(_solve_shard)
+        # A worker sees only the GPU that it was given, under the number 0.
+        self._problem = (compiler, replace(options, device="cuda") if gpus else options)
+        self._model = ray.put(_pickled(self._problem, with_sources=False))
+        self._sources_sent = False
+        self._retries: deque[_Shard] = deque()
+        self.running: dict[Any, tuple[_Shard, bool]] = {}  # and whether its model had the sources
+
+    def next_shard(self, jobs: Iterator[Job], size: int) -> _Shard | None:
+        if self._retries:
+            return self._retries.popleft()
+        taken = {job.place: job for job in itertools.islice(jobs, size)}
+        return _Shard(taken) if taken else None
+
+    def submit(self, shard: _Shard) -> None:
+        parameters = {place: dict(job.form.parameters) for place, job in shard.jobs.items()}
+        self.running[self._task.remote(self._model, parameters)] = shard, self._sources_sent
+
+    def collect(self) -> Iterator[Outcome]:
+        ready, _ = self._ray.wait(list(self.running), timeout=WAKE_SECONDS)
+        for stream in ready:
+            shard, had_sources = self.running[stream]
+            try:
+                outcome = self._ray.get(next(stream))
+            except StopIteration:
+                del self.running[stream]
+            except self._ray.exceptions.RayError as error:
+                del self.running[stream]
+                yield from self._recover(shard, error, had_sources)
+            else:
+                del shard.jobs[outcome.place]
+                yield outcome
+
+    def close(self) -> None:
+        for stream in self.running:
+            self._ray.cancel(stream)
+
+    def _recover(self, shard: _Shard, error: Exception, had_sources: bool) -> Iterator[Outcome]:
+        jobs = list(shard.jobs.items())
+        if isinstance(error, ImportError) and not had_sources:
+            if not self._sources_sent:
+                self._model = self._ray.put(_pickled(self._problem, with_sources=True))
+                self._sources_sent = True
+            self._retries.append(shard)
+        elif isinstance(error, self._ray.exceptions.RayTaskError):
+            raise error  # No problem is to blame: the worker could not load the model.
+        elif len(jobs) > 1:  # One of them may be what kills workers, and halving singles it out.
+            self._retries += [_Shard(dict(jobs[::2])), _Shard(dict(jobs[1::2]))]
+        elif jobs and shard.attempt < ATTEMPTS_ALONE:
+            self._retries.append(replace(shard, attempt=shard.attempt + 1))
+        else:
+            yield from (Outcome(place, failure(error, job.form)) for place, job in jobs)
+
+
+def _pickled(problem: object, with_sources: bool) -> bytes:
+    """`with_sources` includes the code of the user's own files, for workers that cannot import them."""
+    from ray import cloudpickle
+
+    with contextlib.ExitStack() as stack:
+        for module in _own_modules() if with_sources else ():
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        try:
+            return cloudpickle.dumps(problem)
+        except (TypeError, pickle.PicklingError) as error:
+            raise ModelError(
+                f"The problem cannot be sent to Ray's workers: {error}. Remove that from its modules and "
+                "its callback, or use executor='local'."
+            ) from error
+
+
+def _own_modules() -> list[ModuleType]:
+    installed = (sys.prefix, sys.base_prefix, site.getusersitepackages(), str(Path(__file__).parents[1]))
+    return [
+        module
+        for name, module in list(sys.modules.items())
+        if isinstance(module, ModuleType)
+        and module.__name__ == name
+        and not (vars(module).get("__file__") or sys.prefix).startswith(installed)
+    ]
+
+
+def _solve_shard(model: bytes, parameters: Mapping[int, Mapping[str, Any]]) -> Iterator[Outcome]:
+    if home := os.environ.get("NNOA_HOME"):
+        os.environ.update(HOME=home, USERPROFILE=home)
+    compiler, options = pickle.loads(model)
+    jobs = (Job(place, compiler(values)) for place, values in parameters.items())
+    yield from solve_locally(jobs, options, 1, threading.Event())

@@ -1,0 +1,72 @@
+"""What must be unchanged for a stored result to stand. All of it is the same in another process."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from nnoa.model.form import StandardForm
+from nnoa.options import Options
+from nnoa.oracle.domain import Domain
+from nnoa.oracle.evaluator import Evaluator
+from nnoa.oracle.prepare import weights_of
+
+# The others change how an answer is reached or shown, and not what it promises.
+_DECISIVE_OPTIONS = (
+    "time_limit",
+    "max_iterations",
+    "rel_gap",
+    "abs_gap",
+    "feasibility_tol",
+    "convex",
+    "method",
+)
+
+
+def of_options(options: Options) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in _DECISIVE_OPTIONS}
+
+
+def of_form(form: StandardForm) -> str:
+    """The variables, rows, objective, parameters and module inputs."""
+    parts: list[Any] = [form.lb, form.ub, form.integer, form.cost, form.output_cost, form.constant, form.sign]
+    parts += [form.matrix, form.output_matrix, form.row_lo, form.row_hi]
+    parts += [(span.name, span.shape, span.labels) for span in form.variables]
+    parts += [part for name in sorted(form.parameters) for part in (name, form.parameters[name])]
+    parts += [part for call in form.calls for part in (call.inputs, call.offset, *call.context)]
+    return _digest(parts)
+
+
+def of_weights(form: StandardForm) -> str:
+    return _digest(weight for call in form.calls for weight in weights_of(call.invocation))
+
+
+def behaviour(form: StandardForm, plan: np.ndarray | None) -> np.ndarray:
+    """The modules' outputs at fixed points, which show a change to their code or their settings."""
+    anchors = None if plan is None else plan[None]
+    domain = Domain(form, form.lb, form.ub, anchors, seed=0)
+    points = np.vstack([domain.probes, domain.scatter(16)])
+    return Evaluator(form, form.lb, form.ub, anchors=anchors).outputs(points)
+
+
+def _digest(parts: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        for block in _blocks(part):
+            digest.update(len(block).to_bytes(8) + block)
+    return digest.hexdigest()[:20]
+
+
+def _blocks(part: Any) -> list[bytes]:
+    if isinstance(part, torch.Tensor):
+        flat = part.detach().to_dense().cpu().reshape(-1).clone(memory_format=torch.contiguous_format)
+        return [*_blocks((tuple(part.shape), part.dtype)), flat.view(torch.uint8).numpy().tobytes()]
+    if sp.issparse(part):
+        part = part.sorted_indices()
+        return [block for array in (part.indptr, part.indices, part.data) for block in _blocks(array)]
+    if isinstance(part, np.ndarray):
+        return [*_blocks(part.shape), (part.astype("<f8") + 0.0).tobytes()]
+    return [repr(part).encode()]

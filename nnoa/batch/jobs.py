@@ -1,0 +1,42 @@
+"""What goes into an executor and what comes out."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from nnoa.model.form import StandardForm
+from nnoa.model.outcome import build_result
+from nnoa.result import Result, Status
+
+Compiler = Callable[[Mapping[Any, Any]], StandardForm]
+
+
+class Job(NamedTuple):
+    place: int  # in the batch
+    form: StandardForm
+
+
+class Outcome(NamedTuple):
+    place: int
+    result: Result
+
+
+def failure(error: BaseException, form: StandardForm | None = None) -> Result:
+    """A "failed" result that gives the cause, with the best point so far if the error carries one."""
+    message = f"The solve failed with {type(error).__name__}: {error}"
+    partial = getattr(error, "result", None)
+    if isinstance(partial, Result):
+        return replace(partial, status=Status.FAILED, message=message)
+    return _without_plan(form, Status.FAILED, message)
+
+
+def interruption(form: StandardForm | None = None) -> Result:
+    return _without_plan(
+        form, Status.INTERRUPTED, "The batch was interrupted before this problem was solved."
+    )
+
+
+def _without_plan(form: StandardForm | None, status: Status, message: str) -> Result:
+    if form is None:
+        return Result(status=status, message=message)
+    return build_result(form, status=status, best=None, bound=None, convexity="unknown", message=message)

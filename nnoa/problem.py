@@ -21,6 +21,7 @@ from nnoa.result import Result
 from nnoa.views.progress import progress
 
 if TYPE_CHECKING:
+    from nnoa.batch.results import Results
     from nnoa.search.conflict import ConflictReport
     from nnoa.search.convexity import ConvexityReport
 
@@ -118,7 +119,7 @@ class Problem:
         executor: str = "local",
         checkpoint: str | os.PathLike[str] | None = None,
         **options: Any,
-    ) -> Sequence[Result]:
+    ) -> Results:
         """One result for each mapping of parameters, in order. Limits apply to each problem."""
         from nnoa.batch.run import solve_batch
 

@@ -128,12 +128,9 @@ class Plan:
                 return self._parameters[key].copy()
             span = self._span(key)
             return self._point()[span.place].reshape(span.shape).copy()
-        if not hasattr(key, "_value_in"):
-            raise UsageError(
-                f"Index a result with a variable, its name or an expression, not {type(key).__name__}. "
-                "result.x holds all the variables, flat."
-            )
-        return key._value_in(self)
+        from nnoa.model.evaluate import value_in
+
+        return value_in(self, key)
 
     def labels(self, choice: str | Expression) -> Any:
         """The options that a choice took: one option, or nested lists in the shape of the choice."""

@@ -54,8 +54,8 @@ def test_the_number_of_variables_is_inferred(settings):
 
 def test_a_first_linear_layer_gives_the_number_of_variables():
     net = torch.nn.Sequential(torch.nn.Linear(4, 1))
-    result = nnoa.maximize(net, bounds=(-1, 1))
-    assert result.x.tolist() == net[0].weight[0].sign().tolist()
+    net[0].weight.data = torch.tensor([[1.0, -2, 3, -4]])
+    assert nnoa.maximize(net, bounds=(-1, 1)).x == pytest.approx([1, -1, 1, -1])
 
 
 @pytest.mark.parametrize(

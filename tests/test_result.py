@@ -72,6 +72,7 @@ def test_any_expression_is_read_under_the_parameters_of_its_solve(plan):
     assert result[plan.discount].tolist() == result["discount"].tolist() == [0.5, 0.25]
     assert result["price"].tolist() == result[plan.price].tolist() == [4, 8]
     assert result[plan.price @ plan.discount + plan.stock[1, 0]] == 7
+    assert result[[plan.discount[1], 3]].tolist() == [0.25, 3]
     assert result[plan.price * plan.profit - 1].tolist() == [3, 11]
     assert result[nnoa.call(torch.div, plan.price, plan.discount + 0.5)[0] + plan.profit[1]] == 5.5
     assert result.alternatives[0][plan.profit].tolist() == [1, 0]

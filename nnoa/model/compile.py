@@ -58,7 +58,8 @@ def _gather_rows(
             raise ModelError(f"Constraint {name!r}: {error}") from None
         blocks.append((name, rows._body, rows._sense))
     blocks.append(("objective", objective, "=="))
-    spans, parts, offsets, size = [], [], [], 0
+    parts: list[Terms] = []
+    spans, offsets, size = [], [], 0
     for name, body, _ in blocks:
         spans.append(Span(name, size, body.shape))
         parts += body._parts

@@ -22,7 +22,7 @@ def as_array(value: Any, what: str, *, allow_nan: bool = False) -> np.ndarray:
         check_size("elements", math.prod(value.shape), f"{what}, as a dense array,")
         value = value.toarray()
     elif isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and value is not None:

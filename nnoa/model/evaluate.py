@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from nnoa.errors import ModelError
+from nnoa.errors import ModelError, UsageError
+from nnoa.model.algebra import as_expression, holds_expression
 from nnoa.model.expression import Expression
 from nnoa.model.form import CallForm
 from nnoa.model.registry import Call, Registry, narrowed
@@ -51,7 +53,13 @@ def call_form(
     return CallForm(call.invocation, inputs, offset, context, outputs, call.span.token)
 
 
-def value_in(plan: Plan, expression: Expression) -> np.ndarray:
+def value_in(plan: Plan, key: Any) -> np.ndarray:
+    if not holds_expression(key):
+        raise UsageError(
+            f"Index a result with a variable, its name or an expression, not {type(key).__name__}. "
+            "result.x holds all the variables, flat."
+        )
+    expression = as_expression(key)
     if expression._registry is None:
         return data_value(expression, Registry(), {}).copy()
     point = point_of(plan, expression)

@@ -16,7 +16,6 @@ from nnoa.model.terms import Terms, join
 if TYPE_CHECKING:
     from nnoa.model.constraint import Constraint
     from nnoa.model.registry import Registry
-    from nnoa.result import Plan
 
 Axis = int | tuple[int, ...] | None
 FLOAT = np.dtype(float)
@@ -173,8 +172,8 @@ class Expression:
 
     def __float__(self) -> NoReturn:
         raise UsageError(
-            f"{self!r} has no value before the solve: read it as result[expression]. To apply a nonlinear "
-            "function, write it in torch and use nnoa.call(function, x)."
+            f"{self!r} has no value before the solve: read result[expression], or a parameter's .value. "
+            "To apply a nonlinear function, write it in torch and use nnoa.call(function, x)."
         )
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -225,9 +224,6 @@ class Expression:
         check_size("elements", places.size, "This expression")
         return self._like(places.shape, self._terms.take(places.ravel()))
 
-    def _value_in(self, plan: Plan) -> np.ndarray:
-        return evaluate.value_in(plan, self)
-
 
 # These build on the class above, which only needs them once its methods run.
-from nnoa.model import algebra, constraint, evaluate, interop  # noqa: E402
+from nnoa.model import algebra, constraint, interop  # noqa: E402

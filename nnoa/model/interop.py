@@ -49,11 +49,14 @@ def numpy_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: Ma
 def numpy_function(function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
     first, *rest = args
     if function in _METHODS:
-        return getattr(first, function.__name__)(*rest, **kwargs)
+        given = {name: value for name, value in kwargs.items() if value is not None}
+        return getattr(first, function.__name__)(*rest, **given)
     if function in _JOINS:
         return algebra.rearrange(lambda places: function(places, *rest, **kwargs), first)
     if function in _MOVES:
         return algebra.rearrange(lambda places: function(places[0], *rest, **kwargs), [first])
+    if function is np.where and not isinstance(first, Expression):
+        return algebra.rearrange(lambda places: np.where(first, *places), rest)
     if function in (np.shape, np.ndim, np.size):
         return function(first._places, *rest, **kwargs)
     if function is np.dot and np.ndim(rest[0]) <= 2:

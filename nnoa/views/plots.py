@@ -42,7 +42,8 @@ def plot_history(result: Result, ax: Axes | None) -> Axes:
     gap = "" if result.gap is None else f", gap {percent(result.gap)}"
     outcome = "no feasible point" if result.objective is None else number(result.objective)
     ax.set(title=f"{result.status}: {outcome}{gap}", xlabel="seconds", ylabel="objective")
-    ax.set_xlim(left=0)
+    ax.set_xlim(0, 1.03 * end or 1.0)
+    ax.ticklabel_format(axis="y", useOffset=False)
     return ax
 
 

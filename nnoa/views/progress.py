@@ -1,6 +1,5 @@
 """What `verbose=True` shows: a table of the iterations that matter, and a live line where possible."""
 
-import math
 import sys
 import threading
 from collections.abc import Iterator
@@ -24,7 +23,7 @@ class Display:
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
-        self._last_row_time = -math.inf
+        self._last_row: Record | None = None
         self._unshown: Record | None = None
         self._closed = threading.Event()
         self._line: tqdm | None = None
@@ -41,7 +40,8 @@ class Display:
                 f"best {number(record.objective)}, bound {number(record.bound)}, gap {percent(record.gap)}"
             )
             self._line.set_description_str(f"iteration {record.iteration}: {state}", refresh=False)
-        if record.improved or record.time >= self._last_row_time + _QUIET_SECONDS:
+        last = self._last_row
+        if last is None or record.objective != last.objective or record.time >= last.time + _QUIET_SECONDS:
             self._write_row(record)
 
     def finish(self, result: Result) -> None:
@@ -63,9 +63,11 @@ class Display:
             line.refresh()
 
     def _write_row(self, record: Record) -> None:
-        place = ("*" if record.improved else "", record.iteration, f"{record.time:.2f} s", record.phase)
+        # Not `record.improved`, which stays set on every record sent from within one long iteration.
+        is_new = record.objective != (self._last_row and self._last_row.objective)
+        place = ("*" if is_new else "", record.iteration, f"{record.time:.2f} s", record.phase)
         self._write(_ROW.format(*place, number(record.objective), number(record.bound), percent(record.gap)))
-        self._last_row_time, self._unshown = record.time, None
+        self._last_row, self._unshown = record, None
 
     def _write(self, text: str) -> None:
         if self._line is None:

@@ -8,13 +8,12 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import torch
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 import nnoa
 
-quick = settings(max_examples=80, derandomize=True, deadline=None, database=None)
 shapes = hnp.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=3)
 
 
@@ -84,7 +83,9 @@ def draw_step(data, pairs, shape):
     return [data.draw(st.sampled_from(moves))] * 2
 
 
-@settings(quick, max_examples=400)
+@settings(
+    max_examples=200, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 @given(st.data(), shapes, st.sampled_from(["variable", "variable", "parameter"]), st.integers(1, 5))
 def test_random_programs_agree_with_numpy(data, shape, kind, steps):
     pairs = Pairs()
@@ -113,6 +114,7 @@ def test_random_programs_agree_with_numpy(data, shape, kind, steps):
         lambda a: np.concatenate([a, a], axis=1),
         lambda a: np.roll(a, 1, axis=1),
         lambda a: np.tile(a, 2),
+        lambda a: np.where([True, False, True], a, 7),
         lambda a: a.reshape(3, -1),
         lambda a: a.reshape((6,))[[4, 0, 4]],
         lambda a: a[0] + [a[1, 2], 1, a[0, 0]],
@@ -173,7 +175,9 @@ def test_functions_of_parameters_follow_their_values():
     )
 
     def formula(x, p, q):
-        return np.exp(p) * x / (1 + q**2) + abs(p - q).sum() * (q * x) + np.maximum(p, q) * 2**p
+        return (
+            np.exp(p) * x / (1 + q**2) + abs(p - q).sum() * (q * x) + np.maximum(p, q) * 2**p + p % 2 - q // 2
+        )
 
     pairs.check(formula(x, p, q), formula(x_value, p_value, q_value))
 

@@ -17,6 +17,15 @@ class Curve:
     bend: Formula
     turns: tuple[float, ...] = ()  # all three formulas are monotone between these points
     periodic: bool = False  # they turn at the multiples of pi / 2
+    always_steeper: bool = False  # slope and bend are positive everywhere
+
+    def outline(self, lo: np.ndarray, hi: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """Like `ranges`, but of slope and bend only the signs need be right."""
+        if not self.always_steeper:
+            return self.ranges(lo, hi, p)
+        made = np.ones((3, 2, *lo.shape))
+        made[0] = self.value(lo, p), self.value(hi, p)
+        return made
 
     def ranges(self, lo: np.ndarray, hi: np.ndarray, p: np.ndarray) -> np.ndarray:
         """[value, slope or bend; least or greatest; ...] over the part of [lo, hi] in the domain."""
@@ -57,9 +66,15 @@ def _gauss(x: np.ndarray) -> np.ndarray:
 POWER = Curve(
     lambda x, p: x**p, lambda x, p: p * x ** (p - 1), lambda x, p: p * (p - 1) * x ** (p - 2), turns=(0.0,)
 )
-EXP = Curve(lambda x, _: np.exp(x), lambda x, _: np.exp(x), lambda x, _: np.exp(x))
+EXP = Curve(lambda x, _: np.exp(x), lambda x, _: np.exp(x), lambda x, _: np.exp(x), always_steeper=True)
 LOG = Curve(lambda x, _: np.log(x), lambda x, _: 1 / x, lambda x, _: -1 / x**2)
-SOFTPLUS = Curve(lambda x, _: np.logaddexp(x, 0), lambda x, _: expit(x), lambda x, _: _bell(x), turns=(0.0,))
+SOFTPLUS = Curve(
+    lambda x, _: np.logaddexp(x, 0),
+    lambda x, _: expit(x),
+    lambda x, _: _bell(x),
+    turns=(0.0,),
+    always_steeper=True,
+)
 SIGMOID = Curve(
     lambda x, _: expit(x),
     lambda x, _: _bell(x),

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnoa.oracle.proof.algebra import Algebra, UnsupportedError, numbers
+from nnoa.oracle.proof.algebra import Algebra, UnsupportedError, numbers, require_small
 from nnoa.oracle.proof.curves import EXP
-from nnoa.oracle.proof.linear import LinearAlgebra, require_small, windows
+from nnoa.oracle.proof.linear import LinearAlgebra, windows
 from nnoa.oracle.proof.operations import RULES, Values, absolute, larger, rule, smaller
 
 aten = torch.ops.aten

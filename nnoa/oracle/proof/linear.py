@@ -7,21 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnoa.oracle.proof.algebra import NOT_FINITE, Algebra, UnsupportedError, either, numbers
-from nnoa.oracle.proof.pool import (
-    DOMAIN,
-    NOT_CONCAVE,
-    NOT_CONVEX,
-    QUADRATIC,
-    VALUE,
-    Block,
-    Kind,
-    constants,
-    values,
-)  # fmt: skip
-
-MAX_SIZE = 4_000_000  # of an array that only the proof needs
-TOO_LARGE = "is too large to analyse"
+from nnoa.oracle.proof.algebra import (
+    NOT_FINITE,
+    Algebra,
+    UnsupportedError,
+    grouped,
+    is_constant,
+    numbers,
+    require_small,
+)
+from nnoa.oracle.proof.pool import Block, Flag, Kind, constants, values
 
 
 class Weights:
@@ -34,6 +29,27 @@ class Weights:
         self.negative = np.minimum(matrices, 0) if (matrices < 0).any() else None
         self.positive = matrices if self.negative is None else matrices - self.negative
 
+    def spread(self, bounds: np.ndarray, *marks: np.ndarray) -> list[np.ndarray]:
+        """The products' bounds, then for each mark the products that a nonzero weight carries it to.
+
+        Arrays are [2 or 1, batch, I, K], and the two of a pair swap under a negative weight. All go through
+        one product, since reading the weights is most of the cost.
+        """
+        present = [bounds, *(mark for mark in marks if mark.any())]
+        cuts, (batch, rows, _) = np.cumsum([len(part) for part in present])[:-1], bounds.shape[1:]
+        tall = np.concatenate(present, dtype=float).swapaxes(0, 1).reshape(batch, -1, bounds.shape[3])
+
+        def times(matrices: np.ndarray) -> list[np.ndarray]:
+            return np.split(
+                (tall @ matrices).reshape(batch, -1, rows, matrices.shape[2]).swapaxes(0, 1), cuts
+            )
+
+        found = times(self.positive)
+        for index, flipped in enumerate([] if self.negative is None else times(self.negative)):
+            found[index] += flipped[::-1] if index == 0 else -flipped[::-1]
+        reached, none = iter(found[1:]), np.zeros(found[0].shape, bool)
+        return [found[0], *(next(reached) > 0 if mark.any() else none for mark in marks)]
+
 
 class LinearAlgebra(Algebra):
     def __init__(self, cache: dict[Any, Weights | None]) -> None:
@@ -43,11 +59,11 @@ class LinearAlgebra(Algebra):
 
     def matmul(self, a: Any, b: Any) -> np.ndarray:
         """[batch, I, K] @ [batch, K, J]. Either may lack the batch axis, and a vector its other one."""
-        if _is_constant(b):
+        if is_constant(b):
             weights = self._weights(b, transposed=False)
             return self._weigh(self.lift(a).reshape(len(weights.matrices), -1, a.shape[-1]), weights)
         b = b.reshape(-1, *b.shape[-2:]) if b.ndim > 1 else b.reshape(1, -1, 1)
-        if _is_constant(a):
+        if is_constant(a):
             return self._weigh(b.swapaxes(1, 2), self._weights(a, transposed=True)).swapaxes(1, 2)
         require_small(a.size * b.shape[2])
         return self.total(self.multiply(a.reshape(len(b), -1, 1, b.shape[1]), b.swapaxes(1, 2)[:, None]))
@@ -64,15 +80,7 @@ class LinearAlgebra(Algebra):
 
     def scatter_sum(self, base: np.ndarray, places: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """`base` with each of the flat `terms` added at its flat place."""
-        order = np.argsort(places, kind="stable")
-        counts = np.bincount(places, minlength=base.size)
-        require_small(base.size * counts.max())
-        rows = constants(np.zeros((base.size, counts.max() + 1)))
-        rows[places[order], np.arange(len(places)) - (np.cumsum(counts) - counts)[places[order]]] = terms[
-            order
-        ]
-        rows[:, -1] = base.ravel()
-        return self.total(rows)
+        return self.add(base.ravel(), self.total(grouped(terms, places, base.size)))
 
     def _weights(self, tensor: Any, transposed: bool) -> Weights:
         key = id(tensor), transposed
@@ -99,56 +107,29 @@ class LinearAlgebra(Algebra):
     def _folded(self, x: np.ndarray, only: np.ndarray, weights: Weights) -> np.ndarray:
         scale, offset = np.split(np.concatenate([x["scale"], x["offset"]], 1) @ weights.matrices, 2, axis=1)
         made = values(only, scale, offset, scale.shape)
-        return self._checked(made, made)
+        return self.mended(made, made)
 
     def _sums(self, x: np.ndarray, weights: Weights) -> np.ndarray:
-        """Each pair of rows below swaps places under a negative weight, so two products give all."""
         source = self.pool.common_source(x)
-        flags, bounds = self.term_flags(x, source), self.pool.bounds(x)
-        endless = ~np.isfinite(bounds)
-        pairs = {
-            "bounds": np.where(endless, 0.0, bounds),
-            "endless": endless,
-            "doubts": np.array([flags & NOT_CONVEX, flags & NOT_CONCAVE]),
-            "kinds": np.array([x["id"] != 0, flags & QUADRATIC]),
-        }
-        needed = {name: pair for name, pair in pairs.items() if pair.any()}
-        stacked = np.array(list(needed.values()), float)  # [pair, 2, batch, I, K]
-        found = _product(stacked, weights.positive)
-        if weights.negative is not None:
-            flipped = _product(stacked, weights.negative)
-            for index, name in enumerate(needed):
-                mirrored = flipped[index] if name == "kinds" else flipped[index, ::-1]
-                found[index] += mirrored if name == "bounds" else -mirrored
-        got = dict.fromkeys(pairs, np.zeros_like(found[0])) | dict(zip(needed, found, strict=True))
-        bounds = np.where(got["endless"] > 0, np.array([-np.inf, np.inf]).reshape(2, 1, 1, 1), got["bounds"])
-        (not_convex, not_concave), (varies, quadratic) = got["doubts"] > 0, got["kinds"] > 0
-        flags = np.bitwise_or.reduce(flags, 2, keepdims=True) & DOMAIN
-        flags = flags | not_convex * NOT_CONVEX | not_concave * NOT_CONCAVE | quadratic * QUADRATIC
-        source = source.repeat(varies.shape[2])
-        made = self.add_sums(
-            Block(Kind.SUM, x, weights.matrices), bounds.reshape(2, -1), flags.ravel(), source
+        flags, bounds = self.new.term_flags(x, source), self.pool.bounds(x)
+        endless, varies, quadratic = np.isinf(bounds), x["id"] != 0, flags & Flag.QUADRATIC
+        doubts = np.array([flags & Flag.NOT_CONVEX, flags & Flag.NOT_CONCAVE])
+        bounds, endless, doubts, varies, quadratic = weights.spread(
+            np.where(endless, 0.0, bounds), endless, doubts, varies[None], quadratic[None]
         )
-        kept = (varies | (flags & DOMAIN != 0)).ravel()
-        return either(
-            kept, lambda made, _: made, lambda _, lo: constants(lo), made, bounds[0].ravel()
-        ).reshape(varies.shape)
-
-
-def _product(stacked: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """One pass over the weights, since reading them is most of the cost."""
-    pairs, _, batch, rows, _ = stacked.shape
-    tall = stacked.transpose(2, 0, 1, 3, 4).reshape(batch, pairs * 2 * rows, -1)
-    return (tall @ matrices).reshape(batch, pairs, 2, rows, -1).transpose(1, 2, 0, 3, 4)
-
-
-def _is_constant(x: Any) -> bool:
-    return not (isinstance(x, np.ndarray) and x.dtype == VALUE and x["id"].any())
-
-
-def require_small(size: int) -> None:
-    if size > MAX_SIZE:
-        raise UnsupportedError(TOO_LARGE)
+        bounds[0][endless[0]], bounds[1][endless[1]] = -np.inf, np.inf
+        domain = np.bitwise_or.reduce(flags, 2, keepdims=True) & Flag.DOMAIN
+        flags = (
+            domain
+            | doubts[0] * Flag.NOT_CONVEX
+            | doubts[1] * Flag.NOT_CONCAVE
+            | quadratic[0] * Flag.QUADRATIC
+        )
+        block, source = Block(Kind.SUM, x, weights.matrices), source.repeat(flags.shape[2])
+        made = self.new.add_sums(block, bounds.reshape(2, -1), flags.ravel(), source).reshape(flags.shape)
+        if (fixed := ~varies[0] & (domain == 0)).any():
+            made[fixed] = self.lift(bounds[0][fixed])
+        return made
 
 
 def windows(

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from nnoa.oracle.proof import curves
-from nnoa.oracle.proof.algebra import Algebra, UnsupportedError, either, numbers
+from nnoa.oracle.proof.algebra import Algebra, UnsupportedError, are_multiples, either, numbers
 from nnoa.oracle.proof.curves import ELU, EXP, HUBER, LOG, SOFTPLUS, Curve
-from nnoa.oracle.proof.pool import NEITHER, PARTIAL, POLE, constants, scaled, side_by_side
+from nnoa.oracle.proof.pool import Flag, constants, scaled, side_by_side
 
 Values = np.ndarray
 RULES: dict[str, Callable[..., Values]] = {}
@@ -115,14 +115,14 @@ def divide(al: Algebra, x: Any, other: Any, rounding_mode: str | None = None) ->
 @rule("pow")
 def power(al: Algebra, x: Any, exponent: Any) -> Values:
     def exponential(x: Values, exponent: Values) -> Values:
-        if not ((al.pool.bounds(x)[0] > 0) & (al.pool.flags(x) & PARTIAL == 0)).all():
+        if not ((al.pool.bounds(x)[0] > 0) & (al.pool.flags(x) & Flag.PARTIAL == 0)).all():
             raise UnsupportedError(
                 "has an exponent that depends on the decisions and a base that may be <= 0"
             )
         made = al.apply(EXP, al.multiply(exponent, al.apply(LOG, x)))
         # 1 ** NaN is 1, so the result may be finite where the exponent is not.
         lo, hi = al.pool.bounds(x)
-        hidden = (al.pool.flags(exponent) & PARTIAL != 0) & (lo <= 1) & (hi >= 1)
+        hidden = (al.pool.flags(exponent) & Flag.PARTIAL != 0) & (lo <= 1) & (hi >= 1)
         return np.where(hidden, al.unknown(made.shape, "could hide a NaN"), made) if hidden.any() else made
 
     x, exponent = np.broadcast_arrays(al.lift(x), al.lift(exponent))
@@ -137,7 +137,7 @@ def softplus(al: Algebra, x: Values, beta: float, threshold: float) -> Values:
         return al.apply(SOFTPLUS, inner)
 
     inner = al.rescale(x, beta)
-    beyond = (al.pool.bounds(inner)[0] > threshold) & (al.pool.flags(inner) & POLE == 0)
+    beyond = (al.pool.bounds(inner)[0] > threshold) & (al.pool.flags(inner) & Flag.POLE == 0)
     return al.divide(either(beyond, lambda inner: inner, smooth, inner), beta)
 
 
@@ -171,10 +171,10 @@ def xlogy(al: Algebra, x: Any, other: Any) -> Values:
     x, other = np.broadcast_arrays(al.lift(x), al.lift(other))
     lo, hi = al.pool.bounds(x)
     # It is 0 where x is, which is the limit of x * log(other) only if `other` is positive or a multiple of x.
-    multiple = (x["id"] == other["id"]) & (x["offset"] * other["scale"] == other["offset"] * x["scale"])
+    multiple = are_multiples(x, other)
     if not ((lo > 0) | (hi < 0) | multiple | (al.pool.bounds(other)[0] > 0) | (x["id"] == 0)).all():
         raise UnsupportedError("hides the logarithm of a number that may be <= 0 where its first input is 0")
-    zero = (x["id"] == 0) & (lo == 0) & (al.pool.flags(other) & PARTIAL == 0)
+    zero = (x["id"] == 0) & (lo == 0) & (al.pool.flags(other) & Flag.PARTIAL == 0)
     return either(zero, lambda x, _: x, lambda x, other: al.multiply(x, al.apply(LOG, other)), x, other)
 
 
@@ -184,7 +184,7 @@ def entropy(al: Algebra, x: Values) -> Values:
     negative = al.pool.bounds(x)[0] < 0  # there it is -inf, not NaN
     if (negative & (x["id"] == 0)).any():
         raise UnsupportedError("is infinite")
-    al.pool.flag[made["id"][negative]] |= POLE
+    al.pool.flag[made["id"][negative]] |= Flag.POLE
     return made
 
 
@@ -195,7 +195,7 @@ def where(al: Algebra, condition: Any, x: Any, other: Any) -> Values:
 
     def hull(_: Values, x: Values, other: Values) -> Values:
         one, two = al.pool.bounds(x), al.pool.bounds(other)
-        flags = (al.pool.flags(x) | al.pool.flags(other)).ravel() & (PARTIAL | POLE) | NEITHER
+        flags = (al.pool.flags(x) | al.pool.flags(other)).ravel() & (Flag.PARTIAL | Flag.POLE) | Flag.NEITHER
         note = "switches on a condition that depends on the decisions"
         return al.leaves(np.minimum(one[0], two[0]), np.maximum(one[1], two[1]), flags, note)
 
@@ -212,8 +212,8 @@ def _greater(strict: bool, sign: float, al: Algebra, x: Any, other: Any) -> Valu
     margin = 1e-6 * np.maximum(size, np.minimum(np.abs(one).max(0), np.abs(two).max(0)))
     holds = above > margin if strict else above >= margin
     fails = below >= margin if strict else below > margin
-    decided = (holds | fails) & ((al.pool.flags(x) | al.pool.flags(other)) & PARTIAL == 0)
-    steps = al.leaves(np.zeros(x.shape), np.ones(x.shape), NEITHER, "is a comparison, which jumps")
+    decided = (holds | fails) & ((al.pool.flags(x) | al.pool.flags(other)) & Flag.PARTIAL == 0)
+    steps = al.leaves(np.zeros(x.shape), np.ones(x.shape), Flag.NEITHER, "is a comparison, which jumps")
     return np.where(decided, constants(holds), steps)
 
 

@@ -18,16 +18,24 @@ from nnoa.oracle.proof.curves import Curve
 
 VALUE = np.dtype([("id", np.intp), ("scale", float), ("offset", float)])
 
-# Each flag is a doubt, so the flags of a sum are the union of its terms'.
-NOT_CONVEX, NOT_CONCAVE = 1, 2
-PARTIAL = 4  # may be NaN or infinite on part of the box
-POLE = 8  # may be infinite with a sign that its bounds and curvature do not predict
-QUADRATIC = 16  # is a product of two affine elements, or a sum that has such a term
-PENDING = 32  # the composition rules failed, and a slower test that might pass has not been run
-NEITHER = NOT_CONVEX | NOT_CONCAVE
-DOMAIN = PARTIAL | POLE
-UNKNOWN = NEITHER | PARTIAL
-MIRROR = np.array([bits & ~NEITHER | (bits & 1) << 1 | (bits & 2) >> 1 for bits in range(64)], np.uint8)
+
+class Flag:
+    """Bits. Each is a doubt, so the flags of a sum are the union of its terms'."""
+
+    NOT_CONVEX, NOT_CONCAVE = 1, 2
+    PARTIAL = 4  # may be NaN or infinite on part of the box
+    POLE = 8  # may be infinite with a sign that its bounds and curvature do not predict
+    QUADRATIC = 16  # is a product of two affine elements, or a sum that has such a term
+    PENDING = 32  # the rules of composition failed, and a slower test that might pass has not been run
+
+    NEITHER = NOT_CONVEX | NOT_CONCAVE
+    DOMAIN = PARTIAL | POLE
+    UNKNOWN = NEITHER | PARTIAL
+    SETTLED, NOT_CURVATURE = 0xFF - PENDING, 0xFF - NEITHER  # masks
+
+
+# The flags of minus an element.
+MIRROR = np.array([bits & ~3 | (bits & 1) << 1 | (bits & 2) >> 1 for bits in range(64)], np.uint8)
 
 
 class Kind(Enum):
@@ -81,19 +89,19 @@ def scaled(x: np.ndarray, factor: Any) -> np.ndarray:
 
 def side_by_side(*columns: np.ndarray) -> np.ndarray:
     """Broadcast values and stack them along a new last axis."""
-    made = np.empty((*np.broadcast(*columns).shape, len(columns)), VALUE)
+    made = np.empty((len(columns), *np.broadcast(*columns).shape), VALUE)
     for index, column in enumerate(columns):
-        made[..., index] = column
-    return made
+        made[index] = column
+    return made.transpose(*range(1, made.ndim), 0)  # NumPy reduces a short axis faster if it is outermost
 
 
 def doubts(convex: np.ndarray, concave: np.ndarray) -> np.ndarray:
-    return NEITHER - convex * NOT_CONVEX - concave * NOT_CONCAVE
+    return Flag.NEITHER - convex * Flag.NOT_CONVEX - concave * Flag.NOT_CONCAVE
 
 
 def composed(slope: np.ndarray, bend: np.ndarray, inner: np.ndarray) -> np.ndarray:
     """The doubts about f(g), from the ranges [2, ...] of f' and f'' and the flags of g."""
-    inner = inner & NEITHER
+    inner = inner & Flag.NEITHER
     outer = doubts(bend[0] >= 0, bend[1] <= 0)
     return outer | inner * ~(slope[1] <= 0) | MIRROR[inner] * ~(slope[0] >= 0)
 
@@ -117,7 +125,8 @@ class Pool:
         self.source, self.owner = np.zeros(1, np.intp), np.zeros(1, np.intp)
 
     def add(self, block: Block, lo: np.ndarray, hi: np.ndarray, flags: Any, source: Any = 0) -> np.ndarray:
-        """The values of new elements. A source of 0 stands for the element itself."""
+        """The values of new elements. A source of 0 stands for the element itself; a NaN bound, for no
+        knowledge at all."""
         block.start, block.node = self.size, self.node
         self.size += len(lo)
         if self.size > len(self.lo):
@@ -126,7 +135,7 @@ class Pool:
         sound = (lo < np.inf) & (hi > -np.inf)
         if not sound.all():
             lo, hi = np.where(sound, lo, -np.inf), np.where(sound, hi, np.inf)
-            flags, source = np.where(sound, flags, UNKNOWN), sound * source
+            flags, source = np.where(sound, flags, Flag.UNKNOWN), sound * source
         self.lo[new], self.hi[new], self.flag[new] = lo, hi, flags
         self.source[new], self.owner[new] = np.where(source, source, ids), len(self.blocks)
         self.blocks.append(block)
@@ -140,11 +149,14 @@ class Pool:
 
     def flags(self, x: np.ndarray) -> np.ndarray:
         flags = self.flag[x["id"]]
-        return np.where(x["scale"] < 0, MIRROR[flags], flags)
+        return np.where(x["scale"] < 0, MIRROR.take(flags), flags)
+
+    def is_decision(self, ids: np.ndarray) -> np.ndarray:
+        return self.owner[ids] == 1
 
     def learn(self, ids: np.ndarray, remaining: np.ndarray) -> None:
         """Drop the doubts about curvature that are not among `remaining`."""
-        self.flag[ids] &= (remaining | (0xFF & ~NEITHER)).astype(np.uint8)
+        self.flag[ids] &= (remaining | Flag.NOT_CURVATURE).astype(np.uint8)
 
     def common_source(self, rows: np.ndarray) -> np.ndarray:
         """The source that all of a row's operands share, or 0."""

@@ -8,42 +8,43 @@ infinite when log f is convex. The *degree* is the smallest known d for which f 
 import numpy as np
 
 from nnoa.oracle.proof.curves import EXP, LOG, POWER, SIGMOID, SOFTPLUS
-from nnoa.oracle.proof.pool import (
-    NEITHER,
-    NOT_CONCAVE,
-    NOT_CONVEX,
-    POLE,
-    QUADRATIC,
-    Block,
-    Kind,
-    Pool,
-    elements,
-)
+from nnoa.oracle.proof.pool import Block, Flag, Kind, Pool, doubts, elements
 from nnoa.oracle.proof.quadratic import is_squared_norm
 from nnoa.oracle.proof.sums import TooLargeError, expand
 
 MAX_STEPS = 150  # for one question; also keeps the recursion within Python's limit
+ROUNDING = 1e-12  # in a sum of exponents, such as three thirds
 
 
 class Powers:
     def __init__(self, pool: Pool) -> None:
         self.pool = pool
         self.steps = 0
+        self._known = np.zeros((2, 0))  # degrees and roots of elements; -1 where not yet worked out
+
+    def doubts(self, x: np.ndarray, of_log: bool) -> np.ndarray:
+        """The doubts that roots and degrees leave about flat values, or about their logarithms."""
+        self.steps = 0
+        if of_log:
+            return doubts(self.root(x) == np.inf, self.degree(x) >= 0)
+        return doubts(self.root(x) >= 1 - ROUNDING, self.degree(x) <= 1 + ROUNDING)
 
     def root(self, x: np.ndarray) -> np.ndarray:
         flags = self.pool.flags(x)
-        plain = np.where((flags & NOT_CONVEX == 0) & (self.pool.bounds(x)[0] >= 0), 1.0, np.nan)
+        plain = np.where((flags & Flag.NOT_CONVEX == 0) & (self.pool.bounds(x)[0] >= 0), 1.0, np.nan)
         found = np.fmax(plain, self._of_terms(x, convex=True))
-        quadratic = (flags & QUADRATIC != 0) & (flags & NOT_CONVEX == 0) & ~(found >= 2)
+        quadratic = (flags & Flag.QUADRATIC != 0) & (flags & Flag.NOT_CONVEX == 0) & ~(found >= 2)
         if quadratic.any():
             found[quadratic] = np.where(is_squared_norm(self.pool, x[quadratic]), 2.0, found[quadratic])
-        return np.where(flags & POLE, np.nan, found)
+        return np.where(flags & Flag.POLE, np.nan, found)
 
     def degree(self, x: np.ndarray, clipped: np.ndarray | bool = False) -> np.ndarray:
         """With `clipped`, only the part of the box where x >= 0 counts."""
         flags = self.pool.flags(x)
-        plain = np.where((flags & NOT_CONCAVE == 0) & ((self.pool.bounds(x)[0] >= 0) | clipped), 1.0, np.nan)
-        return np.where(flags & POLE, np.nan, np.fmin(plain, self._of_terms(x, convex=False)))
+        plain = np.where(
+            (flags & Flag.NOT_CONCAVE == 0) & ((self.pool.bounds(x)[0] >= 0) | clipped), 1.0, np.nan
+        )
+        return np.where(flags & Flag.POLE, np.nan, np.fmin(plain, self._of_terms(x, convex=False)))
 
     def _of_terms(self, x: np.ndarray, convex: bool) -> np.ndarray:
         """By Minkowski's inequality, sums keep roots of at least 1 and degrees of at most 1."""
@@ -60,6 +61,14 @@ class Powers:
         return np.where(alone | kept, found, np.nan)
 
     def _of_elements(self, ids: np.ndarray, convex: bool) -> np.ndarray:
+        if self._known.shape[1] < self.pool.size:
+            self._known = np.hstack([self._known, np.full((2, self.pool.size), -1.0)])
+        known = self._known[int(convex)]
+        if len(new := ids[known[ids] == -1]):
+            known[new] = self._of_new_elements(new, convex)
+        return known[ids]
+
+    def _of_new_elements(self, ids: np.ndarray, convex: bool) -> np.ndarray:
         """Scalar code makes a block for each term, so blocks of one kind are answered together."""
         found = np.full(len(ids), np.nan)
         alike: dict[tuple, list[tuple[Block, np.ndarray]]] = {}
@@ -76,20 +85,22 @@ class Powers:
             elif curve is EXP:
                 found[at] = self._of_exp(operands[:, 0], convex)
             elif curve in (SIGMOID, SOFTPLUS) and not convex:
-                found[at] = np.where(self.pool.flags(operands[:, 0]) & NOT_CONCAVE, np.nan, np.inf)
+                found[at] = np.where(self.pool.flags(operands[:, 0]) & Flag.NOT_CONCAVE, np.nan, np.inf)
             elif kind is Kind.PRODUCT:
                 found[at] = self._of_product(operands, convex)
             elif kind is Kind.MAXIMUM and convex:
                 found[at] = self._of_maximum(operands)
         flags, signed = self.pool.flag[ids], self.pool.lo[ids] >= 0
-        plain = np.where(signed & (flags & (NOT_CONVEX if convex else NOT_CONCAVE) == 0), 1.0, np.nan)
-        return np.where(flags & POLE, np.nan, np.fmax(found, plain) if convex else np.fmin(found, plain))
+        plain = np.where(
+            signed & (flags & (Flag.NOT_CONVEX if convex else Flag.NOT_CONCAVE) == 0), 1.0, np.nan
+        )
+        return np.where(flags & Flag.POLE, np.nan, np.fmax(found, plain) if convex else np.fmin(found, plain))
 
     def _of_power(self, base: np.ndarray, p: np.ndarray, convex: bool) -> np.ndarray:
         found, rising = np.full(len(p), np.nan), p > 0
         one_sided = POWER.one_sided(p)
         if convex and rising.any():
-            affine = (self.pool.flags(base) & NEITHER == 0) & (one_sided | (p % 2 == 0))
+            affine = (self.pool.flags(base) & Flag.NEITHER == 0) & (one_sided | (p % 2 == 0))
             found[affine & rising] = p[affine & rising]
             rest = rising & ~affine
             found[rest] = p[rest] * self.root(base[rest]) if rest.any() else np.nan
@@ -101,7 +112,9 @@ class Powers:
         return found
 
     def _of_exp(self, x: np.ndarray, convex: bool) -> np.ndarray:
-        found = np.where(self.pool.flags(x) & (NOT_CONVEX if convex else NOT_CONCAVE), np.nan, np.inf)
+        found = np.where(
+            self.pool.flags(x) & (Flag.NOT_CONVEX if convex else Flag.NOT_CONCAVE), np.nan, np.inf
+        )
         if convex or np.isnan(found).all():
             return found
         terms = expand(self.pool, x)  # exp(sum(w * log(g))) is a product of powers

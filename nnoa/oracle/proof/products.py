@@ -7,7 +7,7 @@ power or a logarithm g, (h g)'' = g'' (h + 2 h' g' / g''), and the bracket is af
 import numpy as np
 
 from nnoa.oracle.proof.curves import EXP, LOG, POWER
-from nnoa.oracle.proof.pool import MIRROR, NEITHER, Block, Kind, Pool, doubts
+from nnoa.oracle.proof.pool import MIRROR, Block, Flag, Kind, Pool, doubts
 
 MAX_STEPS = 300
 MAX_TERMS = 2_000_000
@@ -25,7 +25,7 @@ class AffineProducts:
         """For flat values: h rescales an affine element t, and g is a function of t alone."""
         self.steps += 1
         self.terms += len(g)
-        found = np.full(len(g), NEITHER, np.uint8)
+        found = np.full(len(g), Flag.NEITHER, np.uint8)
         if self.steps > MAX_STEPS or self.terms > MAX_TERMS:
             return found
         ids = g["id"]
@@ -38,7 +38,7 @@ class AffineProducts:
 
     def _of_elements(self, h: np.ndarray, block: Block, ids: np.ndarray) -> np.ndarray:
         if len(ids) * block.rows.shape[-1] > MAX_TERMS:
-            return np.array(NEITHER)
+            return np.array(Flag.NEITHER)
         operands = block.operands(ids)
         if block.kind is Kind.CURVE:
             return self._of_curve(h, block, ids, operands[:, 0])
@@ -67,9 +67,9 @@ class AffineProducts:
             lead = -slope if block.curve is LOG else slope * (p + 1) / (p - 1)
             lo = np.where(block.curve.one_sided(p), np.maximum(lo, 0), lo)
             positive, negative = _signs(lead, rest, lo, hi)
-        curve = self.pool.flag[ids] & NEITHER
-        found = np.where(positive, curve, NEITHER) & np.where(negative, MIRROR[curve], NEITHER)
-        return np.where((x["id"] == h["id"]) & (curve != NEITHER), found, NEITHER)
+        curve = self.pool.flag[ids] & Flag.NEITHER
+        found = np.where(positive, curve, Flag.NEITHER) & np.where(negative, MIRROR[curve], Flag.NEITHER)
+        return np.where((x["id"] == h["id"]) & (curve != Flag.NEITHER), found, Flag.NEITHER)
 
 
 def _signs(

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from nnoa.oracle.proof.pool import NEITHER, QUADRATIC, Pool, doubts, values
+from nnoa.oracle.proof.pool import Flag, Pool, doubts, values
 from nnoa.oracle.proof.sums import Terms, TooLargeError, expand
 
 MAX_ORDER = 2500  # of one irreducible block
@@ -14,20 +14,20 @@ ROUNDING = 1e-14  # of the largest eigenvalue, once the diagonal is scaled to on
 
 def quadratic_doubts(pool: Pool, x: np.ndarray) -> np.ndarray:
     """The doubts that remain about flat values when their quadratic terms are judged together."""
-    terms = expand(pool, x, only=QUADRATIC)
-    quadratic = pool.flag[terms.id] & QUADRATIC != 0
+    terms = expand(pool, x, only=Flag.QUADRATIC)
+    quadratic = pool.flag[terms.id] & Flag.QUADRATIC != 0
     remaining = np.zeros(len(x), np.uint8)
     others = pool.flags(values(terms.id, terms.weight, 0.0, terms.id.shape))
-    np.bitwise_or.at(remaining, terms.row[~quadratic], others[~quadratic] & NEITHER)
-    chosen = quadratic & (remaining[terms.row] != NEITHER)
+    np.bitwise_or.at(remaining, terms.row[~quadratic], others[~quadratic] & Flag.NEITHER)
+    chosen = quadratic & (remaining[terms.row] != Flag.NEITHER)
     return remaining | _definiteness(*_matrix(pool, terms, chosen, whole=False), len(x))
 
 
 def is_squared_norm(pool: Pool, x: np.ndarray) -> np.ndarray:
     """Which flat values are sums of squares of affine functions, however they are written."""
     terms = expand(pool, x)
-    quadratic = pool.flag[terms.id] & QUADRATIC != 0
-    pure = np.bincount(terms.row, ~quadratic & (pool.flag[terms.id] & NEITHER != 0), len(x)) == 0
+    quadratic = pool.flag[terms.id] & Flag.QUADRATIC != 0
+    pure = np.bincount(terms.row, ~quadratic & (pool.flag[terms.id] & Flag.NEITHER != 0), len(x)) == 0
     matrix, row = _matrix(pool, terms, pure[terms.row], whole=True)
     return pure & (_definiteness(matrix, row, len(x)) & 1 == 0)
 
@@ -62,7 +62,7 @@ def _factors(pool: Pool, ids: np.ndarray) -> np.ndarray:
     """[terms, 2] values whose product is each element. An affine element is itself times 1."""
     factors = values(0, 0.0, 1.0, (len(ids), 2))
     factors["id"][:, 0], factors["scale"][:, 0], factors["offset"][:, 0] = ids, ids != 0, ids == 0
-    quadratic = np.flatnonzero(pool.flag[ids] & QUADRATIC)
+    quadratic = np.flatnonzero(pool.flag[ids] & Flag.QUADRATIC)
     for block, at in pool.by_block(ids[quadratic]):
         factors[quadratic[at]] = block.operands(ids[quadratic[at]])  # a square's one operand fills both
     return factors
@@ -79,13 +79,13 @@ def _definiteness(matrix: sp.csr_array, row: np.ndarray, count: int) -> np.ndarr
     # Scaling stops a large coefficient from passing a small one off as rounding.
     size = np.sqrt(np.abs(diagonal))
     data = entries.data / size[entries.row] / size[entries.col]
-    remaining[row[entries.row[~np.isfinite(data)]]] = NEITHER
+    remaining[row[entries.row[~np.isfinite(data)]]] = Flag.NEITHER
     _, label = connected_components(matrix, directed=False)
     order, by_label = np.bincount(label), np.argsort(label, kind="stable")
     place = np.empty_like(label)
     place[by_label] = np.arange(len(label)) - (np.cumsum(order) - order)[label[by_label]]
-    remaining[row[order[label] > MAX_ORDER]] = NEITHER
-    hopeful = remaining[row[entries.row]] != NEITHER
+    remaining[row[order[label] > MAX_ORDER]] = Flag.NEITHER
+    hopeful = remaining[row[entries.row]] != Flag.NEITHER
     for n in np.unique(order[label[entries.row[hopeful]]]):
         at = hopeful & (order[label[entries.row]] == n)
         _, first, which = np.unique(label[entries.row[at]], return_index=True, return_inverse=True)

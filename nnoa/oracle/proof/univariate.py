@@ -6,45 +6,71 @@ A *jet* is an array [value, slope or bend; least or greatest; element; cell]. A 
 import numpy as np
 
 from nnoa.oracle.proof.curves import POWER
-from nnoa.oracle.proof.pool import NEITHER, Block, Kind, Pool, composed, elements, interval_product
+from nnoa.oracle.proof.pool import Block, Flag, Kind, Pool, composed, elements, interval_product
 from nnoa.oracle.proof.sums import TooLargeError
 
 SAMPLES, BRANCHES, ROUNDS = 9, 4, 24
+SINGULAR_ROUNDS = 6  # a bound that is still infinite by then marks a kink or a pole
 MAX_CELLS = 4096  # for one source at a time
 MAX_WORK = 4_000_000  # operands times cells, with BLOCK_WORK for the fixed cost of a block
-BLOCK_WORK = 500
+BLOCK_WORK = 1000
 ROUNDING = 1e-13  # the share of the slope by which one cell may bend the wrong way
 WHOLE_LINE = np.array([-np.inf, np.inf])[:, None, None]
 
 
-def univariate_doubts(pool: Pool, ids: np.ndarray) -> np.ndarray:
-    """The doubts that remain about distinct elements, none of which is its own source."""
-    inner = pool.flag[pool.source[ids]]
-    # [slope or bend; nowhere negative or nowhere positive; element]
-    hope, slope_size = _screen(pool, ids)
-    hope[0] &= inner & NEITHER != 0  # monotony matters only over a curved source
-    hope &= _verdict(hope, inner) != NEITHER
-    unproved, work = hope.copy(), 0
-    active = np.flatnonzero(hope.any((0, 1)))
-    plan = _Plan(pool, ids[active])
-    cells = pool.bounds(elements(plan.sources))[..., None]
-    for _ in range(ROUNDS):
-        work += plan.work(cells.shape[2])
-        if not len(active) or work > MAX_WORK:
-            break
-        failed, unsure = _judge(plan.jets(cells), cells[:, plan.home], slope_size[active])
-        hope[..., active] &= ~failed.any(-1)
-        hope &= _verdict(hope, inner) != NEITHER
-        unsure &= hope[..., active, None]
-        unproved[..., active] = unsure.any(-1)
-        open_cells = np.zeros(cells.shape[1:], bool)
-        np.logical_or.at(open_cells, plan.home, unsure.any((0, 1)))
-        going = unsure.any((0, 1, 3)) & (open_cells.sum(1) * BRANCHES <= MAX_CELLS)[plan.home]
-        if not going.all():
-            kept, active = np.unique(plan.home[going]), active[going]
-            plan, cells, open_cells = _Plan(pool, ids[active]), cells[:, kept], open_cells[kept]
-        cells = _refine(cells, open_cells)
-    return _verdict(hope & ~unproved, inner)
+class Subdivision:
+    """All the questions of one proof share a budget."""
+
+    def __init__(self, pool: Pool) -> None:
+        self.pool, self.work = pool, 0
+
+    def doubts(self, ids: np.ndarray) -> np.ndarray:
+        """The doubts that remain about distinct elements, none of which is its own source."""
+        pool, inner = self.pool, self.pool.flag[self.pool.source[ids]]
+        # [slope or bend; nowhere negative or nowhere positive; element]
+        hope, slope_size = self._screen(ids)
+        hope[0] &= inner & Flag.NEITHER != 0  # monotony matters only over a curved source
+        hope &= _verdict(hope, inner) != Flag.NEITHER
+        unproved, active = hope.copy(), np.flatnonzero(hope.any((0, 1)))
+        plan = _Plan(pool, ids[active])
+        cells = pool.bounds(elements(plan.sources))[..., None]
+        for round_ in range(ROUNDS):
+            if not len(active) or not self._affords(plan, cells.shape[2]):
+                break
+            failed, unsure = _judge(plan.jets(cells), cells[:, plan.home], slope_size[active], round_)
+            hope[..., active] &= ~failed.any(-1)
+            hope &= _verdict(hope, inner) != Flag.NEITHER
+            unsure &= hope[..., active, None]
+            unproved[..., active] = unsure.any(-1)
+            open_cells = np.zeros(cells.shape[1:], bool)
+            np.logical_or.at(open_cells, plan.home, unsure.any((0, 1)))
+            going = unsure.any((0, 1, 3)) & (open_cells.sum(1) * BRANCHES <= MAX_CELLS)[plan.home]
+            if not going.all():
+                kept, active = np.unique(plan.home[going]), active[going]
+                plan, cells, open_cells = _Plan(pool, ids[active]), cells[:, kept], open_cells[kept]
+            cells = _refine(cells, open_cells)
+        return _verdict(hope & ~unproved, inner)
+
+    def _affords(self, plan: "_Plan", cells: int) -> bool:
+        work = plan.size * cells + BLOCK_WORK * len(plan.steps)
+        if self.work + work > MAX_WORK:
+            return False
+        self.work += work
+        return True
+
+    def _screen(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The signs that a few points leave possible, and a size of slope below which all is rounding."""
+        plan = _Plan(self.pool, ids)
+        if not self._affords(plan, SAMPLES):
+            raise TooLargeError
+        ends = np.arcsinh(self.pool.bounds(elements(plan.sources)))
+        lo = np.where(np.isfinite(ends[0]), ends[0], np.minimum(ends[1], 0) - 4)
+        hi = np.where(np.isfinite(ends[1]), ends[1], np.maximum(ends[0], 0) + 4)
+        points = np.sinh(np.linspace(lo, hi, SAMPLES + 2, axis=1)[:, 1:-1])
+        found = np.nan_to_num(plan.jets(np.array([points, points]))[1:].mean(1), posinf=0.0, neginf=0.0)
+        size = np.abs(found).max(2)
+        hope = np.stack([found.min(2) >= -1e-6 * size, found.max(2) <= 1e-6 * size], 1)
+        return hope, np.minimum(size[0], 1.0)
 
 
 def _verdict(signs: np.ndarray, inner: np.ndarray) -> np.ndarray:
@@ -52,29 +78,16 @@ def _verdict(signs: np.ndarray, inner: np.ndarray) -> np.ndarray:
     return composed(ranges[0], ranges[1], inner)
 
 
-def _screen(pool: Pool, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The signs that a few points leave possible, and a size of slope below which all is rounding."""
-    plan = _Plan(pool, ids)
-    if plan.work(SAMPLES) > MAX_WORK:
-        raise TooLargeError
-    ends = np.arcsinh(pool.bounds(elements(plan.sources)))
-    lo = np.where(np.isfinite(ends[0]), ends[0], np.minimum(ends[1], 0) - 4)
-    hi = np.where(np.isfinite(ends[1]), ends[1], np.maximum(ends[0], 0) + 4)
-    points = np.sinh(np.linspace(lo, hi, SAMPLES + 2, axis=1)[:, 1:-1])
-    _, slope, bend = np.nan_to_num(plan.jets(np.array([points, points])).mean(1), posinf=0.0, neginf=0.0)
-    size = np.abs(slope).max(1)
-    hope = [[(sign * x).min(1) >= -1e-6 * np.abs(x).max(1) for sign in (1, -1)] for x in (slope, bend)]
-    return np.array(hope), np.minimum(size, 1.0)
-
-
-def _judge(jets: np.ndarray, cells: np.ndarray, slope_size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _judge(
+    jets: np.ndarray, cells: np.ndarray, slope_size: np.ndarray, round_: int
+) -> tuple[np.ndarray, np.ndarray]:
     """For each sign of slope and bend, the cells that rule it out and the cells that leave it open."""
     least_slope = np.maximum(np.maximum(jets[1, 0], -jets[1, 1]), slope_size[:, None])
     slack = np.nan_to_num(ROUNDING * least_slope / (cells[1] - cells[0]), posinf=0.0)
     slack = np.array([0 * slack, slack])[:, None]
     worst = np.stack([jets[1:, 0], -jets[1:, 1]], 1)
     best = np.stack([jets[1:, 1], -jets[1:, 0]], 1)
-    return best < -slack, ~(worst >= -slack)
+    return (best < -slack) | ((worst == -np.inf) & (round_ >= SINGULAR_ROUNDS)), ~(worst >= -slack)
 
 
 def _refine(cells: np.ndarray, open_cells: np.ndarray) -> np.ndarray:
@@ -109,9 +122,6 @@ class _Plan:
         self.targets = np.searchsorted(self.ids, ids)
         made = np.flatnonzero(pool.source[self.ids] != self.ids)
         self.steps = [(block, made[at]) for block, at in pool.by_block(self.ids[made])]
-
-    def work(self, cells: int) -> int:
-        return self.size * cells + BLOCK_WORK * len(self.steps)
 
     def jets(self, cells: np.ndarray) -> np.ndarray:
         """The targets' jets over cells [2, source, cell] of their sources."""

@@ -37,9 +37,9 @@ def solve_batch(
     total = len(parameters) if isinstance(parameters, Sized) else None
     store = None if checkpoint is None else Checkpoint(checkpoint, compiler, options)
     stop = threading.Event()
-    with _ctrl_c_sets(stop), _Ledger(compiler, options, store, total, stop) as ledger:
+    with _ctrl_c_sets(stop), _Ledger(compiler, store, total, stop, options.verbose) as ledger:
         jobs = ledger.jobs(parameters)
-        options = replace(options, verbose=False, parameters=None)
+        options = replace(options, verbose=False)
         if executor == "ray":
             outcomes = solve_on_ray(jobs, compiler, options, workers, stop, total)
         else:
@@ -88,18 +88,18 @@ class _Ledger:
     def __init__(
         self,
         compiler: Compiler,
-        options: Options,
         store: Checkpoint | None,
         total: int | None,
         stop: threading.Event,
+        verbose: bool,
     ) -> None:
-        self._compiler, self._common = compiler, dict(options.parameters or {})
+        self._compiler = compiler
         self._store, self._total, self._stop = store, total, stop
         self._results: list[Result | None] = []
         self._open: dict[int, Job] = {}
         self._input_error: Exception | None = None
         self._statuses: Counter[str] = Counter()
-        shown = options.verbose and sys.stdout is not None
+        shown = verbose and sys.stdout is not None
         self._bar = tqdm(total=total, unit=" problems", file=sys.stdout, smoothing=0) if shown else None
 
     def __enter__(self) -> "_Ledger":
@@ -156,7 +156,7 @@ class _Ledger:
         try:
             if not hasattr(mapping, "items"):
                 raise UsageError(f"Parameters must be a mapping from name to value; got {mapping!r:.80}.")
-            job = Job(place, self._compiler(self._common | dict(mapping.items())))
+            job = Job(place, self._compiler(mapping))
         except Exception as error:
             if self._store is not None:
                 self._store.refuse_parameters(place)

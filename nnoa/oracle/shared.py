@@ -19,7 +19,7 @@ class Shared:
         self._made: dict[Hashable, Any] = {} if source is None else source._made
 
     def clock(self) -> float:
-        """Seconds on this solve's own clock, which in a batch run stands still while others have their turn."""
+        """Seconds on this solve's own clock. In a batch run it stands still during the others' turns."""
         return time.perf_counter()
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:

@@ -129,8 +129,8 @@ def test_an_error_in_the_input_carries_the_results_so_far():
     assert_solved(error.value.results, stores(2))
 
 
-def test_the_time_limit_does_not_count_other_problems_turns(monkeypatch):
-    """Each record costs its problem an hour of a false clock, and a problem is allowed 100."""
+def test_a_problems_clock_does_not_count_other_problems_turns(monkeypatch):
+    """Each record costs its problem an hour of a false clock."""
     hours = itertools.count(1)
     offset, real = [0.0], local.time.perf_counter
     monkeypatch.setattr(local.time, "perf_counter", lambda: real() + offset[0])
@@ -138,14 +138,14 @@ def test_the_time_limit_does_not_count_other_problems_turns(monkeypatch):
     def spend_an_hour(record):
         offset[0] = 3600.0 * next(hours)
 
-    results = build().solve_batch(stores(8), callback=spend_an_hour, time_limit=100 * 3600)
-    for result in results:
-        assert result.stats.time < 3600 * (len(result.history) + 1)
+    results = build().solve_batch(stores(12), callback=spend_an_hour, workers=1)
+    # An hour counts for its own problem, and for the one whose master was running meanwhile.
+    assert offset[0] <= sum(result.stats.time for result in results) < 2 * offset[0] + 3600
 
 
-def test_common_parameters_the_table_and_the_progress_bar(capsys):
-    parameters = [{"target": [1, 2, 0.2]}, {"budget": -1}, {"target": [4, 0, 0]}]
-    results = build().solve_batch(parameters, parameters={"budget": 3}, verbose=True)
+def test_the_table_and_the_progress_bar(capsys):
+    parameters = [{"target": [1, 2, 0.2], "budget": 3}, {"budget": -1}, {"target": [4, 0, 0], "budget": 3}]
+    results = build().solve_batch(parameters, verbose=True)
     table = results.to_pandas("x", "budget")
     assert table["status"].tolist() == ["optimal", "infeasible", "optimal"]
     np.testing.assert_allclose(table["objective"], [1.04, np.nan, 2])

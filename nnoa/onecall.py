@@ -1,6 +1,6 @@
 """`nnoa.minimize` and `nnoa.maximize`: a whole problem in one call, after `scipy.optimize.milp`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -86,13 +86,15 @@ def _as_pair(bounds: Any) -> tuple[Any, Any]:
         return -np.inf, np.inf
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return bounds.lb, bounds.ub
-    try:
-        lb, ub = bounds
-    except (TypeError, ValueError):
+    sides = list(bounds) if isinstance(bounds, Iterable) else []
+    # With two variables, SciPy's other style, a (low, high) pair for each, has the same shape as (lb, ub).
+    are_pairs = len(sides) == 2 and all(isinstance(side, tuple) and len(side) == 2 for side in sides)
+    if len(sides) != 2 or (are_pairs and (isinstance(bounds, list) or sides[0] == sides[1])):
         raise UsageError(
             "bounds must be (lb, ub), with arrays of length n, or a scipy.optimize.Bounds. "
-            "For a list of (low, high) pairs, pass tuple(zip(*pairs))."
-        ) from None
+            "For a list of (low, high) pairs, pass np.transpose(pairs)."
+        )
+    lb, ub = sides
     return -np.inf if lb is None else lb, np.inf if ub is None else ub
 
 

@@ -41,6 +41,7 @@ def test_scipy_constraints_agree_with_enumeration():
     [
         {"bounds": (np.zeros(3), None)},
         {"bounds": Bounds(0, [5, 5, 5])},
+        {"bounds": np.transpose([(0, 5)] * 3)},
         {"bounds": (0, 5), "integrality": [0, 0, 0]},
         {"constraints": LinearConstraint([0, 1, 0], 0)},
         {"constraints": (np.eye(3), 0, np.inf)},
@@ -63,6 +64,7 @@ def test_a_first_linear_layer_gives_the_number_of_variables():
     [
         ({"bounds": (0, 1)}, "number of variables is unknown"),
         ({"bounds": [(0, 1)] * 3}, "pairs"),
+        ({"bounds": [(0, 1), (2, 3)]}, "pairs"),
         ({"bounds": (np.zeros(3), np.ones(4))}, "has 3.*has 4"),
         ({"constraints": {"type": "ineq"}}, "LinearConstraint"),
         ({"constraints": LinearConstraint(np.eye(3), 1, 0)}, r"constraints\[0\] has lb > ub"),

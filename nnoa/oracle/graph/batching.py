@@ -13,7 +13,7 @@ from torch.nn.functional import linear
 
 from nnoa.oracle.graph.elements import Elements
 from nnoa.oracle.graph.nodes import Node, Ref, leaves, substitute
-from nnoa.oracle.graph.schema import arguments, is_pointwise, name_of
+from nnoa.oracle.graph.schema import arguments, is_batchable, is_pointwise, name_of
 
 aten = torch.ops.aten
 Values = Sequence[Any]  # batched tensors, by node index
@@ -33,16 +33,21 @@ def lift(elements: Elements, node: Node) -> Step:
 
 
 def _vectorised(node: Node) -> Step:
+    is_attention = name_of(node.op) == "_scaled_dot_product_flash_attention_for_cpu"  # its plain form batches
+
     def one_row(*rows: Tensor) -> Tensor:
         row_of = dict(zip(node.operands, rows, strict=True))
         args, kwargs = substitute((node.args, node.kwargs), Ref, lambda ref: row_of[ref.index])
-        if name_of(node.op) == "_scaled_dot_product_flash_attention_for_cpu":  # which vmap cannot batch
+        if is_attention:
             given = arguments(node.op, args, kwargs)
             return aten._scaled_dot_product_attention_math(**given)[0]
         result = node.op(*args, **kwargs)
         return result if node.item is None else result[node.item]
 
-    mapped = torch.func.vmap(one_row)
+    def row_by_row(*operands: Tensor) -> Tensor:
+        return torch.stack([one_row(*rows) for rows in zip(*operands, strict=True)])
+
+    mapped = torch.func.vmap(one_row) if is_attention or is_batchable(node.op) else row_by_row
     return lambda values: mapped(*[values[index] for index in node.operands])
 
 
@@ -84,7 +89,7 @@ def _pointwise(elements: Elements, node: Node, given: Arguments) -> Step | None:
             args[position] = read(values)
         return op(*args, **kwargs)
 
-    return None if "memory_format" in kwargs else step
+    return step
 
 
 def _reshape(elements: Elements, node: Node, given: Arguments) -> Step:

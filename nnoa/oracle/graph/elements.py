@@ -16,6 +16,7 @@ MOVED = {
     **dict.fromkeys(("select", "slice", "unbind", "split", "split_with_sizes", "unsafe_split"), ("self",)),
     **dict.fromkeys(("index", "index_select", "gather", "take"), ("self",)),
     **dict.fromkeys(("diagonal", "diag_embed", "tril", "triu"), ("self",)),
+    **dict.fromkeys(("replication_pad1d", "reflection_pad1d"), ("self",)),
     **dict.fromkeys(("cat", "stack"), ("tensors",)),
     **dict.fromkeys(("constant_pad_nd", "masked_fill", "index_fill"), ("self", "value")),
     **dict.fromkeys(("select_scatter", "slice_scatter", "diagonal_scatter"), ("self", "src")),

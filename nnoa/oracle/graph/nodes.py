@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 CPU = torch.device("cpu")
+_PLAIN = frozenset({int, float, bool, type(None)})
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Node:
     @cached_property
     def operands(self) -> tuple[int, ...]:
         """The nodes that this one reads, each once."""
-        found = leaves((self.args, tuple(self.kwargs.values())))
+        found = leaves((*self.args, *self.kwargs.values()))
         return tuple(dict.fromkeys(leaf.index for leaf in found if isinstance(leaf, Ref)))
 
 
@@ -78,12 +79,9 @@ def leaves(value: Any) -> Iterator[Any]:
 
 def substitute(value: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
     """A copy of an operation's arguments, with each instance of `kind` replaced."""
-    if isinstance(value, kind):
-        return replace(value)
-    if isinstance(value, list):
-        return [substitute(item, kind, replace) for item in value]
-    if isinstance(value, tuple):
-        return tuple([substitute(item, kind, replace) for item in value])
+    if isinstance(value, (list, tuple)):
+        items = [item if type(item) in _PLAIN else substitute(item, kind, replace) for item in value]
+        return items if isinstance(value, list) else tuple(items)
     if isinstance(value, dict):
-        return {name: substitute(item, kind, replace) for name, item in value.items()}
-    return value
+        return {name: substitute(item, kind, replace) for name, item in value.items()} if value else {}
+    return replace(value) if isinstance(value, kind) else value

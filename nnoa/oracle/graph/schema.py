@@ -51,6 +51,13 @@ def tags_of(op: Any) -> frozenset[str]:
 
 
 @cache
+def is_batchable(op: Any) -> bool:
+    """Whether `vmap` has a rule for the operation. Without one it prints a warning on every call."""
+    keys = ("FuncTorchBatched", "FuncTorchBatchedDecomposition", "CompositeImplicitAutograd")
+    return any(torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), key) for key in keys)
+
+
+@cache
 def is_pointwise(op: Any) -> bool:
     """Whether each result element comes from the matching elements of the broadcast operands alone."""
     return "pointwise" in tags_of(op) or name_of(op) in _UNTAGGED_POINTWISE

@@ -119,7 +119,7 @@ def _step(
     if not found.affine or len(flat) * max((t.source.shape[-1] for t in found.taps), default=0) > budget:
         return None
     reached = [_spread(weights, flat, taps, node.shape) for taps in found.taps]
-    offset = _at_zero(graph, node)[flat]
+    offset = _at_zero(graph, node)[flat] if found.shifted else np.zeros(len(flat))
     finite = np.isfinite(offset).all() and all(np.isfinite(part.value).all() for part in reached)
     return (reached, offset) if finite else None
 

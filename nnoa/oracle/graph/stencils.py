@@ -32,13 +32,14 @@ class Stencil:
 
     taps: list[Taps]
     affine: bool
+    shifted: bool = True  # False if that constant is known to be zero
 
 
 def stencil(elements: Elements, node: Node) -> Stencil:
     """The stencil of an operation. An unknown one reads everything."""
     moved = elements.moved(node)
     if moved is not None:
-        return Stencil([Taps(moved[..., None])], affine=True)
+        return Stencil([Taps(moved[..., None])], affine=True, shifted=not moved.all())
     rule = _pointwise if is_pointwise(node.op) else _RULES.get(name_of(node.op))
     empty = not all(elements.graph.nodes[index].numel for index in node.operands) or not node.numel
     found = rule(elements, node, arguments(node.op, node.args, node.kwargs)) if rule and not empty else None
@@ -51,7 +52,8 @@ def _pointwise(elements: Elements, node: Node, given: Arguments) -> Stencil:
         return Stencil([Taps(elements.of(index)[..., None]) for index in node.operands], affine=False)
     reads = [(given[name], slope) for name, slope in slopes.items() if isinstance(given[name], Ref)]
     taps = [Taps(elements.of(ref.index)[..., None], as_array(slope)[..., None]) for ref, slope in reads]
-    return Stencil(taps, affine=True)
+    shifted = name_of(node.op) in ("add", "sub", "rsub") and len(taps) < 2
+    return Stencil(taps, affine=True, shifted=shifted)
 
 
 def _slopes(name: str, given: Arguments) -> dict[str, Any] | None:
@@ -89,7 +91,7 @@ def _reduction(elements: Elements, node: Node, given: Arguments) -> Stencil | No
         return None
     name, length = name_of(node.op), lines.shape[-1]
     taps = Taps(lines.reshape(*node.shape, length), ONE / length if name == "mean" else ONE)
-    return Stencil([taps], affine=name in ("sum", "mean"))
+    return Stencil([taps], affine=name in ("sum", "mean"), shifted=False)
 
 
 def _along(elements: Elements, node: Node, given: Arguments) -> Stencil:
@@ -178,7 +180,7 @@ def _convolution(elements: Elements, node: Node, given: Arguments) -> Stencil | 
     padding, stride, dilation = (np.broadcast_to(given[n], rank) for n in ("padding", "stride", "dilation"))
     padded = np.pad(elements.of(image.index), [(0, 0), (0, 0), *((pad, pad) for pad in padding)])
     spans = tuple(dilation * (np.array(window) - 1) + 1)
-    windows = sliding_window_view(padded, spans, axis=tuple(range(2, 2 + rank)))  # type: ignore[call-overload]
+    windows: Any = sliding_window_view(padded, spans, axis=tuple(range(2, 2 + rank)))
     windows = windows[(..., *(slice(None, None, step) for step in (*stride, *dilation)))]
     windows = windows.reshape(len(windows), groups, -1, *windows.shape[2:])
     source = np.moveaxis(windows, 2, 2 + rank).reshape(len(windows), groups, *node.shape[2:], -1)
@@ -207,6 +209,10 @@ def _first_result(elements: Elements, node: Node, given: Arguments) -> Stencil |
     return None if node.item else _pointwise(elements, node, given)
 
 
+def _loss(elements: Elements, node: Node, given: Arguments) -> Stencil | None:
+    return None if given["reduction"] else _pointwise(elements, node, given)
+
+
 _RULES: dict[str, Callable[[Elements, Node, Arguments], Stencil | None]] = {
     **dict.fromkeys(("sum", "mean", "prod", "logsumexp", "linalg_vector_norm", "norm"), _reduction),
     **dict.fromkeys(("max", "min", "amax", "amin", "aminmax", "argmax", "argmin", "any", "all"), _reduction),
@@ -216,6 +222,7 @@ _RULES: dict[str, Callable[[Elements, Node, Arguments], Stencil | None]] = {
     **dict.fromkeys(("mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv"), _product),
     **dict.fromkeys(("index_add", "scatter_add", "index_put"), _accumulation),
     **dict.fromkeys(("native_batch_norm", "_native_batch_norm_legit_no_training"), _batch_norm),
+    **dict.fromkeys(("mse_loss", "smooth_l1_loss", "huber_loss"), _loss),
     "convolution": _convolution,
     "native_layer_norm": _layer_norm,
     "log_sigmoid_forward": _first_result,

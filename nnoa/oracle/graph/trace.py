@@ -59,7 +59,7 @@ def trace(function: Callable[..., Tensor], u: Tensor, context: Sequence[Tensor] 
 
 
 def _eager() -> Any:
-    """A context in which compiled modules run their own code. There are none unless the compiler is loaded."""
+    """Makes compiled modules run their own code. There are none unless the compiler is loaded."""
     if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
         return torch.compiler.set_stance("force_eager")
     return nullcontext()
@@ -124,7 +124,7 @@ class _Recorder(TorchDispatchMode):
 
     def _record(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name, tags = name_of(op), tags_of(op)
-        if torch.is_inference_mode_enabled() and self.tracks((args, tuple(kwargs.values()))):
+        if torch.is_inference_mode_enabled() and self.tracks((*args, *kwargs.values())):
             raise UntraceableError("it enters torch.inference_mode()")  # where a view may be a copy
         if "nondeterministic_seeded" in tags and _is_random(arguments(op, args, kwargs)):
             raise UntraceableError(f"it draws random numbers ({name})")
@@ -133,7 +133,7 @@ class _Recorder(TorchDispatchMode):
         if op.is_view:
             # An unknown view is often about to be written to, so it is gathered only when it is read.
             return self._compute(op, args, kwargs) if self._memory.knows(args[0]) else op(*args, **kwargs)
-        if not self.tracks((args, tuple(kwargs.values()))):
+        if not self.tracks((*args, *kwargs.values())):
             return op(*args, **kwargs)
         if "dynamic_output_shape" in tags and (name != "index" or self.tracks(_masks(args[1]))):
             raise UntraceableError(f"the shape of a tensor depends on its input's values ({name})")
@@ -141,8 +141,8 @@ class _Recorder(TorchDispatchMode):
 
     def _compute(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         result = op(*args, **kwargs)
-        operands, options = substitute((args, kwargs), Tensor, self._memory.read)
-        if not any(isinstance(leaf, Ref) for leaf in leaves((operands, tuple(options.values())))):
+        operands, options = (substitute(part, Tensor, self._memory.read) for part in (args, kwargs))
+        if not any(isinstance(leaf, Ref) for leaf in leaves((*operands, *options.values()))):
             return result
         for item, value in enumerate(result) if isinstance(result, (list, tuple)) else [(None, result)]:
             if isinstance(value, Tensor):
@@ -155,7 +155,7 @@ class _Recorder(TorchDispatchMode):
         given = arguments(op, args, kwargs)
         targets = [given[name] for name in written(op)]
         if name_of(op) in ("copy_", "fill_", "zero_"):
-            results = [args[1] if len(args) > 1 else 0]
+            results: list[Any] = [args[1] if len(args) > 1 else 0]
         elif functional(op) is not None and all(isinstance(target, Tensor) for target in targets):
             rest = {name: value for name, value in kwargs.items() if name not in written(op)}
             result = self._compute(functional(op), args, rest)

@@ -32,6 +32,10 @@ AFFINE = [
     lambda x: F.linear(x, W, BIAS),
     lambda x: x @ BANDED,
     lambda x: (BANDED @ x.T).T,
+    lambda x: (BANDED.to_sparse() @ x.T).T + x @ BANDED.to_sparse(),
+    lambda x: torch.sparse.mm(BANDED.to_sparse(), x.T).T,
+    lambda x: torch.addmm(BIAS[:, None], BANDED.to_sparse(), x.T, beta=2, alpha=3).T,
+    lambda x: F.pad(x[:, None, :4], (1, 1), mode="reflect")[:, 0],
     lambda x: torch.addmm(x, x, W, beta=2, alpha=-3),
     lambda x: torch.addmm(x, torch.ones(len(x), 6, dtype=x.dtype), W),
     lambda x: (x @ BIAS)[:, None] - x,
@@ -56,6 +60,7 @@ NONLINEAR = [
     torch.sin,
     F.softplus,
     F.logsigmoid,
+    lambda x: F.mse_loss(x, x.flip(1), reduction="none"),
     lambda x: x * x.roll(1, 1),
     lambda x: x / (2 + x.flip(1) ** 2),
     lambda x: grid(x).softmax(1).flatten(1),
@@ -116,9 +121,10 @@ def test_a_sum_splits_into_its_summands(check):
         lambda x, c: c[:, :1] * x.exp().sum(1)[:, None],
         lambda x, c: grid(x.exp()).sum(2).mean(1, keepdim=True) / c[:, :1],
         lambda x, c: torch.einsum("bi,bi->b", x.exp(), c)[:, None],
+        lambda x, c: torch.einsum("bi,bi->b", x, x)[:, None],
     ],
 )
-def test_context_weights_keep_summands_apart(check, function):
+def test_computed_weights_keep_summands_apart(check, function):
     assert sizes(check(function, 6, CONTEXT, exact=True)) == [1] * 6
 
 

@@ -111,6 +111,7 @@ class _Run:
             flat = replace(program, cost=0 * program.cost, piece_cost=0 * program.piece_cost)
             search = replace(search, program=flat)
         self.strategy.run(search)
+        tracker.tidy()
 
     def outputs(self, points: np.ndarray) -> np.ndarray:
         assert self.oracle is not None

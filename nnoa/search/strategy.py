@@ -6,19 +6,16 @@ import numpy as np
 
 from nnoa.model.form import StandardForm
 from nnoa.oracle.refute import find_counterexample
-from nnoa.search import techniques
+from nnoa.search import finish, techniques
 from nnoa.search.context import Search
 from nnoa.search.convex_part import solve_convex_part
 from nnoa.search.dense import tree
 from nnoa.search.enumeration import try_enumeration
 from nnoa.search.local.run import local_search
-from nnoa.search.outer import nlp
 from nnoa.search.outer.loop import outer_approximation
 from nnoa.search.outer.setup import NotConvexBySetting
 from nnoa.search.outer.terms import Terms
 from nnoa.search.tracker import ConvexityViolated
-
-POLISHED_VARIABLES = 60
 
 
 class Strategy:
@@ -65,10 +62,16 @@ class Strategy:
         asks_for_cuts = options.cuts is not None or options.project or options.prune
         if plain and not asks_for_cuts and techniques.enabled("tree") and tree.suits(search):
             tree.branch_and_bound(search)
+        polished = tracker.closed  # the tree polishes its own plan
         if not tracker.closed:
             outer_approximation(search)
-            if plain:
-                _polish(search)
+        if plain:
+            contradictions = tracker.contradictions
+            if not polished:
+                finish.polish(search)
+            finish.meet_neighbours(search)
+            if tracker.contradictions > contradictions:
+                outer_approximation(search)
 
     def _solve_nonconvex(self, search: Search) -> None:
         tracker, pieces = search.tracker, search.oracle.pieces
@@ -87,12 +90,3 @@ class Strategy:
         if not tracker.closed:
             patience = max(tracker.elapsed, 1.0 if tracker.best is not None else 10.0)
             solve_convex_part(search, self._form, wants_bound, patience)
-
-
-def _polish(search: Search) -> None:
-    """A gap of 1e-4 leaves x good to about 1e-2. On a small problem, the rest is cheap."""
-    best, program = search.tracker.best, search.program
-    if best is not None and program.needs.any() and (~program.integer & (program.lb < program.ub)).any():
-        found = nlp.solve_fixed(search, best.x, POLISHED_VARIABLES)
-        if found is not None:
-            search.tracker.offer(found)

@@ -11,6 +11,7 @@ from nnoa.options import Options
 from nnoa.result import Record, Status, relative_gap
 
 KEPT_PLANS = 11  # the best and its alternatives
+DUST = 1e-7
 ROUNDING = 1e-13  # of a row's size: what float64 cannot resolve, whatever the tolerance
 
 
@@ -78,7 +79,7 @@ class Tracker:
     @property
     def plans(self) -> list[Plan]:
         """The best plan of each integer choice met, best first."""
-        return sorted(self._plans.values(), key=lambda plan: plan.value)
+        return sorted(self._plans.values(), key=lambda plan: (plan is not self.best, plan.value))
 
     @property
     def elapsed(self) -> float:
@@ -143,6 +144,23 @@ class Tracker:
             self._keep(Plan(points[i].copy(), outputs[i].copy(), float(objective[i]), float(violation[i])))
         return values
 
+    def tidy(self) -> None:
+        """Move values that are a speck from a bound onto it, if that costs the best plan next to nothing."""
+        if (best := self.best) is None:
+            return
+        form = self._form
+        nearest = np.where(best.x - form.lb < form.ub - best.x, form.lb, form.ub)
+        x = np.where(np.abs(best.x - nearest) < DUST * np.minimum(form.ub - form.lb, 1.0), nearest, best.x)
+        if (x == best.x).all():
+            return
+        trial = self.for_subproblem(form, self._options, np.inf)
+        value = trial.offer(x)[0]
+        allowed = 1e-3 * self.tolerance(best.value)
+        runner_up = min((plan.value for plan in self.plans[1:]), default=np.inf)
+        limit = min(runner_up, self.bound + self.tolerance(value) if self.closed else np.inf)
+        if trial.best and abs(value - best.value) <= allowed and value <= limit:
+            self.best = self._plans[x[form.integer].tobytes()] = trial.best
+
     def checkpoint(self) -> None:
         """Raise `Stop` if the search must end now. Cheap: call it in every loop."""
         if self._stop is not None and self._stop.is_set():
@@ -171,8 +189,8 @@ class Tracker:
 
     def snapshot(self, phase: str) -> Record:
         sign = self._form.sign
-        objective = None if self.best is None else sign * self.value
-        bound = sign * min(self.bound, self.value) if np.isfinite(self.bound) else None
+        objective = None if self.best is None else sign * self.value + 0.0
+        bound = sign * min(self.bound, self.value) + 0.0 if np.isfinite(self.bound) else None
         gap = (
             None
             if objective is None or bound is None

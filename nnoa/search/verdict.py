@@ -36,6 +36,8 @@ def explain(status: Status, tracker: Tracker, stop: Stop | None, convexity: str,
     }[status]
     if status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
         return reason
+    if tracker.best is not None and abs(tracker.best.x).max(initial=0.0) > 1e12:
+        return f"{reason} Some values are huge, so the objective may be unbounded: give the variables bounds."
     if convexity == "violated":
         return f"{reason} Module {module} curves the wrong way for its use; see problem.check_convexity()."
     if convexity == "unknown" and module:

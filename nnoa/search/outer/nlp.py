@@ -1,6 +1,5 @@
 """Small continuous subproblems, for SciPy's SLSQP. What it returns is a guess until it is checked."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -12,13 +11,15 @@ from nnoa.search.context import Search
 from nnoa.search.tighten import propagate
 
 MAX_VARIABLES, MAX_ROWS = 400, 2000  # SLSQP is dense
-ITERATIONS = 100
+MAX_CALLS = 150
 UNDEFINED = 1e12  # stands in for NaN, in scaled terms, so that the line search backs off
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
-def solve_fixed(search: Search, x: np.ndarray, max_variables: int = MAX_VARIABLES) -> np.ndarray | None:
+def solve_fixed(
+    search: Search, x: np.ndarray, max_variables: int = MAX_VARIABLES, calls: int = MAX_CALLS
+) -> np.ndarray | None:
     """The best continuous values for the integers of x, or None if the subproblem does not suit SLSQP."""
     program = search.program
     lb, ub = (np.where(program.integer, np.round(x), side) for side in (program.lb, program.ub))
@@ -31,7 +32,7 @@ def solve_fixed(search: Search, x: np.ndarray, max_variables: int = MAX_VARIABLE
         program.integer,
         search.options.feasibility_tol,
     )
-    return _minimise(search, x, lb, ub, None, max_variables)
+    return _minimise(search, x, lb, ub, None, max_variables, calls)
 
 
 def solve_relaxed(search: Search, x: np.ndarray, max_variables: int = MAX_VARIABLES) -> np.ndarray | None:
@@ -48,6 +49,10 @@ def project(search: Search, x: np.ndarray) -> np.ndarray | None:
     return _minimise(search, x, search.program.lb, search.program.ub, distance, MAX_VARIABLES)
 
 
+class _Spent(Exception):
+    """Ends SLSQP at its current point: on a kink, its line searches would go on for long."""
+
+
 class _Functions:
     """The objective and the module rows over the free variables, from one module call per point."""
 
@@ -59,6 +64,7 @@ class _Functions:
         self._linear = np.vstack([program.cost[free], program.nl_matrix[:, free].toarray()])
         self._weights = sp.vstack([sp.csr_array(program.piece_cost[None]), program.nl_weights], format="csr")
         self._last: np.ndarray | None = None
+        self.calls = 0
 
     def point(self, z: np.ndarray) -> np.ndarray:
         x = self._base.copy()
@@ -74,6 +80,7 @@ class _Functions:
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         search, program, support = self._search, self._search.program, self._search.oracle.pieces.support
         search.tracker.checkpoint()
+        self.calls += 1
         pieces, slopes = search.oracle.tangents(x[None])
         slopes = np.nan_to_num(slopes[0], nan=0.0, posinf=UNDEFINED, neginf=-UNDEFINED)
         by_piece = sp.csr_array((slopes, support.indices, support.indptr), shape=support.shape)
@@ -92,6 +99,7 @@ def _minimise(
     ub: np.ndarray,
     objective: Objective | None,
     max_variables: int,
+    calls: int = MAX_CALLS,
 ) -> np.ndarray | None:
     program = search.program
     free = np.flatnonzero(lb < ub)
@@ -123,8 +131,12 @@ def _minimise(
         search, x, free, touched, unit
     )
     bounds = scipy.optimize.Bounds(lb[free] / unit, ub[free] / unit)
-    options = {"maxiter": ITERATIONS, "ftol": 1e-10}
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+
+    def stop_when_spent(z: np.ndarray) -> None:
+        if functions.calls >= calls:
+            raise _Spent(z)
+
+    try:
         found = scipy.optimize.minimize(
             cost,
             start / unit,
@@ -132,9 +144,12 @@ def _minimise(
             method="SLSQP",
             bounds=bounds,
             constraints=constraints,
-            options=options,
-        )
-    return functions.point(found.x * unit) if np.isfinite(found.x).all() else None
+            callback=stop_when_spent,
+            options={"maxiter": calls, "ftol": 1e-10},
+        ).x
+    except _Spent as spent:
+        (found,) = spent.args
+    return functions.point(found * unit) if np.isfinite(found).all() else None
 
 
 def _module_rows(search: Search, functions: _Functions, unit: np.ndarray, scale: np.ndarray) -> list[dict]:

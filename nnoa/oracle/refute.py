@@ -4,14 +4,13 @@ One batch of tangents suggests chords. Only values along a chord confirm one, so
 nothing, and they show the rounding noise too, however much cancellation has magnified it.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
 
-from nnoa.oracle.protocol import Oracle
+from nnoa.oracle.protocol import Oracle, Pieces
 
 ROWS, FEW_ROWS = 36, 12
 COSTLY_ROW, COSTLY_SUPPORT = 0.02, 3000  # seconds, and slopes, from which on few rows are used
@@ -19,6 +18,7 @@ CHORDS, ZOOMS, STEPS = 3, 3, 32
 NOISE = 16  # units in the last place
 STEADINESS = 3  # a bend adds up over many steps, but a jump is all in one
 TRIPLES = np.array(list(combinations(range(STEPS + 1), 3))).T
+Suspect = tuple[int, int, np.ndarray, np.ndarray, float]  # piece, sign, a chord's ends, rounding noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +58,12 @@ def find_counterexample(
     slow = oracle.module_time > COSTLY_ROW * max(oracle.module_rows, ROWS)
     costly = slow or oracle.pieces.support.nnz > COSTLY_SUPPORT
     points = _samples(lb, ub, around, rng)[: FEW_ROWS if costly else ROWS]
+    values, slopes = oracle.tangents(points)
     with np.errstate(all="ignore"):
-        for piece, sign, first, second, noise in _suspects(oracle, needs, points, 1 if slow else CHORDS):
-            if found := _confirm(oracle, piece, sign, first, second, noise):
-                return found
-    return None
+        suspects = _crossed_tangents(oracle.pieces, needs, points, values, slopes)[: 1 if slow else CHORDS]
+        if not costly:
+            suspects += _weakest_direction(oracle.pieces, needs, points, slopes)
+        return next(filter(None, (_confirm(oracle, *suspect) for suspect in suspects)), None)
 
 
 def _needs(signs: np.ndarray) -> np.ndarray:
@@ -100,12 +101,11 @@ def _samples(
     return np.clip(np.stack(made, 1).reshape(ROWS, -1), lb, ub)
 
 
-def _suspects(
-    oracle: Oracle, needs: np.ndarray, points: np.ndarray, count: int
-) -> Iterator[tuple[int, int, np.ndarray, np.ndarray, float]]:
-    """(piece, sign, first, second, noise) for the chords where a tangent is furthest on the wrong side."""
-    support, precision = oracle.pieces.support, oracle.pieces.precision
-    values, slopes = oracle.tangents(points)
+def _crossed_tangents(
+    pieces: Pieces, needs: np.ndarray, points: np.ndarray, values: np.ndarray, slopes: np.ndarray
+) -> list[Suspect]:
+    """For each point, the chord along which its tangent is most clearly on the wrong side; clearest first."""
+    support, precision = pieces.support, pieces.precision
     found = []
     for start, point in enumerate(points):
         slope = sp.csr_array((slopes[start], support.indices, support.indptr), shape=support.shape)
@@ -120,12 +120,49 @@ def _suspects(
             if score[end, piece] > 0:
                 clarity = score[end, piece] * np.log(excess[end, piece] / max(noise[end, piece], 1e-300))
                 found.append((clarity, int(piece), sign, start, end, float(noise[end, piece])))
-    for _, piece, sign, start, end, least in sorted(found, reverse=True)[:count]:
-        # Only the piece's own variables move, so that other terms of its output cannot hide the fault.
-        own = support.indices[support.indptr[piece] : support.indptr[piece + 1]]
-        second = points[start].copy()
-        second[own] = points[end, own]
-        yield piece, sign, points[start], second, least
+    return [
+        _suspect(pieces, piece, sign, points[start], points[end], least)
+        for _, piece, sign, start, end, least in sorted(found, reverse=True)
+    ]
+
+
+def _weakest_direction(
+    pieces: Pieces, needs: np.ndarray, points: np.ndarray, slopes: np.ndarray
+) -> list[Suspect]:
+    """Among many variables, random chords miss a single wrong direction. A fitted Hessian can show it."""
+    support = pieces.support
+    side, piece = map(int, np.unravel_index((needs * np.diff(support.indptr)).argmax(), needs.shape))
+    entries = slice(support.indptr[piece], support.indptr[piece + 1])
+    own, sign = support.indices[entries], 1 - 2 * side
+    usable = np.isfinite(slopes[:, entries]).all(1)
+    points, slopes = points[usable], slopes[usable, entries]
+    if min(len(own), len(points)) < 3:
+        return []
+    centre, radius = points.mean(0), np.ptp(points[:, own], axis=0) / 2
+    steps, changes = (points - centre)[:, own] / radius, sign * (slopes - slopes.mean(0)) * radius
+    if not (np.abs(steps).sum() + np.abs(changes).sum() < 1e300):
+        return []
+    left, sizes, basis = np.linalg.svd(steps, full_matrices=False)
+    kept = sizes > 1e-6 * sizes[0]
+    hessian = (left[:, kept] / sizes[kept]).T @ changes @ basis[kept].T
+    bends, directions = np.linalg.eigh(hessian + hessian.T)
+    if not bends[0] < -NOISE * pieces.precision[piece] * np.abs(changes).max():
+        return []
+    step = np.zeros(len(centre))
+    step[own] = directions[:, 0] @ basis[kept] * radius
+    room = np.minimum(points.max(0) - centre, centre - points.min(0))
+    step *= np.nanmin(room[own] / np.abs(step[own]))
+    ends = np.clip([centre - step, centre + step], points.min(0), points.max(0))
+    return [_suspect(pieces, piece, sign, ends[0], ends[1], 0.0)]
+
+
+def _suspect(
+    pieces: Pieces, piece: int, sign: int, first: np.ndarray, far: np.ndarray, noise: float
+) -> Suspect:
+    """Only the piece's own variables move, so that other terms of its output cannot hide the fault."""
+    own, second = pieces.support.indices[slice(*pieces.support.indptr[piece : piece + 2])], first.copy()
+    second[own] = far[own]
+    return piece, sign, first, second, noise
 
 
 def _confirm(
@@ -144,7 +181,9 @@ def _confirm(
         noise = max(noise, NOISE * oracle.pieces.precision[piece] * np.abs(values).max())
         excess = values[middle] - weights * values[left] - (1 - weights) * values[right]
         drops, best = -np.diff(values, 2), excess.argmax()
-        if excess[best] > max(noise, STEADINESS * drops.max()):
+        if excess[best] <= noise:
+            return None
+        if excess[best] > STEADINESS * drops.max():
             ends, output = line[[left[best], right[best]]], int(oracle.pieces.output[piece])
             return Counterexample(
                 piece, output, ends[0], ends[1], float(weights[best]), float(excess[best]), sign

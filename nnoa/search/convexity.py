@@ -1,5 +1,6 @@
 """For each module and use: a proof, the operation that blocks one, or a counterexample."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -8,10 +9,12 @@ import numpy as np
 from nnoa.master.session import Session
 from nnoa.model.form import CallForm, StandardForm
 from nnoa.model.names import element_name, printable, subscript
+from nnoa.options import Options
 from nnoa.oracle.evaluator import Evaluator
 from nnoa.oracle.refute import NOISE, find_counterexample
 from nnoa.search.anchors import find_anchors
 from nnoa.search.tighten import tighten, whole_bounds
+from nnoa.search.tracker import Tracker
 
 NEEDS = {(True, False): "convex", (False, True): "concave", (True, True): "affine"}
 ATTEMPTS = 4  # searches for a counterexample; a solve can afford only one
@@ -22,7 +25,8 @@ ADVICE = {
     "unknown": 'Convexity is neither proved nor refuted, so a solve may end "converged" with no bound. '
     "If you know that it holds, convex=True would give a bound.",
     "violated": 'The problem is not convex, so a solve may end "converged" with no bound. Do not pass '
-    "convex=True. For a bound, rebuild the module (see nnoa.nn) or keep its inputs to where it curves one way.",
+    "convex=True. For a bound, rebuild the module (see nnoa.nn), or narrow its inputs to where it curves "
+    "the right way.",
 }
 
 
@@ -82,8 +86,8 @@ def check_convexity(form: StandardForm) -> ConvexityReport:
     findings = []
     for call in form.calls:
         for need in NEEDS:
-            outputs = call.outputs.start + np.flatnonzero((checker.needs[:, call.outputs].T == need).all(1))
-            if len(outputs):
+            alike = np.equal(checker.needs[:, call.outputs].T, need).all(1)
+            if len(outputs := call.outputs.start + np.flatnonzero(alike)):
                 findings.append(checker.judge(call, need, outputs))
     return ConvexityReport(tuple(findings))
 
@@ -95,9 +99,11 @@ class _Checker:
         if (self.lb > self.ub).any():  # no point is feasible, but the modules still have a shape
             lb, ub = whole_bounds(form.lb, form.ub, form.integer)
             self.lb, self.ub = np.where(lb > ub, form.lb, lb), np.where(lb > ub, form.ub, ub)
+        limit = Options.parse(time_limit=ANCHOR_SECONDS)
+        tracker = Tracker(form, limit, lambda points: self.oracle.outputs(points), time.perf_counter)
         with Session() as session:
-            self.anchors = find_anchors(form, self.lb, self.ub, session, self.rng, ANCHOR_SECONDS)
-        self.oracle = Evaluator(form, self.lb, self.ub, anchors=self.anchors)
+            self.anchors = find_anchors(form, self.lb, self.ub, session, self.rng, tracker)
+        self.oracle: Evaluator = Evaluator(form, self.lb, self.ub, anchors=self.anchors)
         capped, floored = np.isfinite(form.row_hi) * 1.0, np.isfinite(form.row_lo) * 1.0
         positive, negative = (form.output_matrix > 0).T, (form.output_matrix < 0).T
         convex = (form.output_cost > 0) | (positive @ capped + negative @ floored > 0)
@@ -121,13 +127,9 @@ class _Checker:
             obstacle = printable(self.oracle.obstacle(output, bool(want_convex)))
             obstacle = obstacle if obstacle.endswith(".") else f"There is no proof: {obstacle}."
             details.append(obstacle)
-        name, size = call.invocation.name, call.outputs.stop - call.outputs.start
-        part = f" ({len(outputs)} of its {size} outputs)" if len(outputs) < size else ""
-        head = f"Module {name!r}{part} must be {NEEDS[need]} for {_some([repr(use) for use in uses])}: {convexity}."
-        local = tuple((outputs - call.outputs.start).tolist())
-        return Finding(
-            name, NEEDS[need], local, uses, convexity, obstacle, chord, "\n  ".join([head, *details])
-        )
+        name, local = call.invocation.name, tuple((outputs - call.outputs.start).tolist())
+        message = "\n  ".join([f"{_demand(call, NEEDS[need], len(outputs), uses)}: {convexity}.", *details])
+        return Finding(name, NEEDS[need], local, uses, convexity, obstacle, chord, message)
 
     def _uses(self, outputs: np.ndarray) -> tuple[str, ...]:
         form = self.form
@@ -163,15 +165,24 @@ class _Checker:
     def _describe(self, call: CallForm, chord: Chord, points: np.ndarray, line: float) -> str:
         moves = [
             f"{element_name(self.form.variables, j)} from {points[0, j]:.6g} to {points[1, j]:.6g}"
-            for j in np.flatnonzero(points[0] != points[1])
+            for j in np.flatnonzero(points[0] != points[1]).tolist()
         ]
         first, second, between = chord.values
-        return (
-            f"Counterexample: move {_some(moves)}. Output{subscript(call.invocation.output_shape, chord.output)} "
-            f"goes from {first:.6g} to {second:.6g}, but {1 - chord.weight:.0%} of the way it is {between:.6g}, "
-            f"{chord.excess:.3g} {'above' if between > line else 'below'} the straight line. "
-            "The full points are in this finding's `counterexample`."
+        output, side = (
+            subscript(call.invocation.output_shape, chord.output),
+            "above" if between > line else "below",
         )
+        return (
+            f"Counterexample: move {_some(moves)}. Output{output} goes from {first:.6g} to {second:.6g}, but "
+            f"{1 - chord.weight:.0%} of the way it is {between:.6g}, {chord.excess:.3g} {side} the straight "
+            "line. The full points are in this finding's `counterexample`."
+        )
+
+
+def _demand(call: CallForm, need: str, count: int, uses: tuple[str, ...]) -> str:
+    size = call.outputs.stop - call.outputs.start
+    part = f" ({count} of its {size} outputs)" if count < size else ""
+    return f"Module {call.invocation.name!r}{part} must be {need} for {_some([repr(use) for use in uses])}"
 
 
 def _some(items: list[str]) -> str:

@@ -87,7 +87,7 @@ class Algebra:
         broken = np.isnan(offset) | ((origin["id"] != 0) & ~np.isfinite(scale))
         spoilt = fixed & ~broken & (self.pool.flag[ids] & Flag.PARTIAL != 0)  # 0 * NaN is NaN
         made[fixed] = constants(offset[fixed])
-        made[broken] = self.unknown((np.count_nonzero(broken),), NOT_FINITE)
+        made[broken] = self.unknown(offset[broken].shape, NOT_FINITE)
         made[spoilt] = self.leaves(offset[spoilt], offset[spoilt], Flag.PARTIAL, NOT_FINITE)
         return made
 
@@ -200,7 +200,7 @@ class Algebra:
             return self.lift(np.logaddexp.reduce(rows["offset"], 1))
 
         rows = x.reshape(-1, x.shape[-1])
-        return either(rows["id"].any(1), self.new.logsumexp, fixed, rows).reshape(x.shape[:-1])
+        return either(rows["id"].max(1) > 0, self.new.logsumexp, fixed, rows).reshape(x.shape[:-1])
 
     def _by_source(self, rows: np.ndarray) -> np.ndarray:
         """The same sums, with terms in one source added first if that may give them a curvature."""

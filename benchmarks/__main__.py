@@ -10,6 +10,8 @@ from fnmatch import fnmatch
 from importlib.util import find_spec
 from pathlib import Path
 
+import torch
+
 from benchmarks import report, solvers, workers
 from benchmarks.check import Judge
 from benchmarks.suites import BONMIN, Suite, catalogue
@@ -86,4 +88,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    torch.set_num_threads(1)  # checking must not take cores from the solvers
     raise SystemExit(main())

@@ -108,13 +108,13 @@ def _small(name: str, rng: np.random.Generator, convex: bool, continuous: int) -
     ub, integer = lb + rng.integers(1, 5, n), np.arange(n) >= continuous
     rows = rng.integers(-3, 4, (height, n)) * integer.astype(float)
     hi = rows @ rng.integers(lb, ub + 1) + rng.choice([-2, 0, 0, 0, 0.5, 1, 3], height)
-    lo = hi - rng.choice([0, 2, np.inf, np.inf, np.inf], height)
+    lo = hi - rng.choice([0, 2, np.inf], height, p=[0.1, 0.1, 0.8])
     f = Terms(rng, n, rng.integers(1, 4), convex, summed=rng.random() < 0.5) if rng.random() < 0.9 else None
     case = Case(name, "min", lb, ub, integer, sp.csr_array(rows), lo, hi, rng.normal(size=n), rng.normal(), f)
     if f is None or rng.random() < 0.5:
         g = case.g = Terms(rng, n, rng.integers(1, 3), convex, summed=rng.random() < 0.5)
         values = _values(g, _settings(case))
-        level = np.quantile(values, rng.uniform(0, 0.8), axis=0) + rng.normal(0.1, 0.2)
+        level = np.quantile(values, rng.uniform(0.1, 0.9), axis=0) + rng.normal(0.2, 0.2)
         while (close := (abs(values - level) < 1e-3).any(0)).any():
             level += 2e-3 * close
         g.level = torch.tensor(level)

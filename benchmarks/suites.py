@@ -19,6 +19,7 @@ BONMIN: Mapping[str, Sequence[str]] = {
     "promo": ["B-BB"],
     "opaque": ["B-BB"],
     "cross": ["B-BB"],
+    "demo": ["B-BB"],
     "icnn": ["B-BB-lbfgs", "B-BB"],
     "tanh": ["B-BB-lbfgs", "B-BB"],
     "relu": ["B-BB-lbfgs"],
@@ -65,6 +66,7 @@ def catalogue(minlplib: Path | None) -> dict[str, Suite]:
         "plans": Suite("Promotion plans", PLANS, [*masters, "bonmin"], 60),
         "large": Suite("Large promotion plans", LARGE_PLANS, masters, 60),
         "early": Suite("The largest plan, stopped early", ["promo-1000-1"], ["nnoa"], 10, proves=False),
+        "demo": Suite("The demo's model", ["demo-12-1", "demo-48-1"], [*masters, "bonmin"], 60),
         "dense": Suite("Dense input-convex networks", DENSE, [*masters, "bonmin"], 60),
         "minlplib": Suite("MINLPLib", library, ["nnoa", "shot", "scip", "bonmin"], 15, shift=1),
         "nonconvex": Suite(

@@ -1,3 +1,5 @@
+from itertools import count, islice
+
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, minimize
@@ -18,10 +20,8 @@ def by_slsqp(case):
 
 
 def test_the_switch_minimum_agrees_with_scipy():
-    drawn = [puzzles.switch(np.random.default_rng(seed)) for seed in range(20)]
-    small = [puzzle for puzzle in drawn if len(puzzle.case.lb) <= 6]
-    assert len(small) >= 3
-    for puzzle in small:
+    drawn = (puzzles.switch(np.random.default_rng(seed)) for seed in count())
+    for puzzle in islice((puzzle for puzzle in drawn if len(puzzle.case.lb) <= 6), 5):
         assert puzzle.minimum == pytest.approx(by_slsqp(puzzle.case), abs=1e-6)
 
 

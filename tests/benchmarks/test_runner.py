@@ -1,5 +1,4 @@
 import shutil
-from pathlib import Path
 
 import pytest
 
@@ -38,7 +37,7 @@ def test_the_command_runs_checks_reports_and_resumes(tmp_path):
     table.write_text("name,sense,optimum\ntiny,min,0.25\n")
     command = ["minlplib", "--minlplib", str(tmp_path), "--out", str(tmp_path), "--solvers", "nnoa"]
     assert main(command) == 0
-    assert "| nnoa | 1 of 1 | 0 |" in Path(tmp_path, "results.md").read_text()
+    assert "| nnoa | 1 of 1 | 0 |" in (tmp_path / "results.md").read_text()
     assert load_runs(raw)[0].megabytes > 50  # torch alone takes more
 
     raw.write_text(raw.read_text().replace('"reference": 0.25', '"reference": 0.1'))

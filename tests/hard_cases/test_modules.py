@@ -2,6 +2,7 @@
 
 import copy
 from collections import namedtuple
+from operator import itemgetter
 
 import numpy as np
 import pytest
@@ -154,13 +155,20 @@ def test_integer_context_and_plain_arguments_reach_the_module(problem, minimum, 
     assert (result.status, result.objective) == ("optimal", approx(LEAST, rel=1e-4))
 
 
-@pytest.mark.parametrize("pack", [lambda *both: both, Pair, lambda cost, offset: {"cost": cost}])
-def test_several_outputs_are_refused_with_the_way_out(problem, x, pack):
-    def two_heads(x):
-        return pack(distance(x), x)
-
-    with pytest.raises(nnoa.ModelError, match=r"(?s)two_heads.*tensor"):
-        nnoa.call(two_heads, x)
+@pytest.mark.parametrize(
+    ("pack", "unpack"),
+    [
+        (lambda cost, offset: (cost, offset), tuple),
+        (Pair, lambda pair: (pair.cost, pair.offset)),
+        (lambda cost, offset: {"offset": offset, "cost": cost}, itemgetter("cost", "offset")),
+    ],
+    ids=["tuple", "named tuple", "dict"],
+)
+def test_several_outputs(problem, minimum, x, pack, unpack):
+    cost, offset = unpack(nnoa.call(lambda x: pack(distance(x), x - torch.tensor(TARGET)), x))
+    problem.add(offset[1] >= 1)
+    result = minimum(cost)
+    assert (result.status, result.objective) == ("optimal", approx(LEAST + 1, rel=1e-4))
 
 
 @pytest.mark.parametrize(
@@ -195,7 +203,7 @@ def test_a_modules_own_exception_carries_the_best_result_so_far(problem, x):
             raise ConnectionError("the feature store is down")
         return distance(x)
 
-    # The branch is no part of a trace, so reading a value keeps the solver calling the function itself.
+    # Reading a value makes it untraceable, so the solver keeps calling the function itself.
     problem.minimize(nnoa.call(lambda x: fragile(x) + 0 * x.sum().item(), x))
     with pytest.raises(ConnectionError, match="feature store") as caught:
         problem.solve(method="basic", convex=True, callback=records.append)

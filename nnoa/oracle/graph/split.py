@@ -58,17 +58,16 @@ def split(graph: Graph) -> Split:
     elements = Elements(graph)
     stencil_of = cache(lambda index: stencil(elements, graph.nodes[index]))
     outputs, inputs = graph.nodes[graph.output.index].numel, graph.nodes[0].numel
-    budget = MAX_WEIGHTS
+    supports, budget = Supports(elements, stencil_of), MAX_WEIGHTS
     while True:
         weights, constant = _walk(elements, stencil_of, budget)
         is_input = weights.number < elements.start[1]
         linear, mixed = weights.take(is_input), weights.take(~is_input)
         numbers, term = np.unique(mixed.number, return_inverse=True)
-        node = elements.owners(numbers)
-        supports = Supports(elements, stencil_of, np.unique(node).tolist())
         if supports.size(numbers) <= MAX_SUPPORT or len(numbers) <= outputs or not budget:
             break
         budget = min(budget, len(numbers)) // 2
+    node = elements.owners(numbers)
     return Split(
         graph,
         node,

@@ -30,6 +30,8 @@ serve(solver, link)
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# Keeps glibc from returning a solver's work arrays to the system at every node.
+_STEADY_HEAP = {"MALLOC_TRIM_THRESHOLD_": str(2**25), "MALLOC_MMAP_THRESHOLD_": str(2**24)}
 
 
 class ChildDied(Exception):
@@ -159,7 +161,7 @@ def _launch(far_end: socket.socket) -> subprocess.Popen[bytes]:
         stdin=subprocess.PIPE,  # stays open: its end tells the child that the parent has gone
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        env=os.environ | _ONE_THREAD,
+        env=_STEADY_HEAP | dict(os.environ) | _ONE_THREAD,
         pass_fds=() if windows else (far_end.fileno(),),
         start_new_session=not windows,
         creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),

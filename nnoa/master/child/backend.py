@@ -42,4 +42,4 @@ class Backend(Protocol):
         """Method 0 is the fast one. The others, up to `LP_METHODS`, are for second opinions."""
 
     def branch_and_bound(self, model: Model, settings: Settings, seed: int, threads: int) -> MilpClaim:
-        """The model's integers have whole bounds. Of a start, only the integers can be relied on."""
+        """The model's integers have whole bounds. A start has become the cutoff by now."""

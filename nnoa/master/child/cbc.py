@@ -83,13 +83,14 @@ class _Clp:
     def __init__(self, model: Model, method: int) -> None:
         self._lp = lp = clp.Clp_newModel()
         weakref.finalize(self, clp.Clp_deleteModel, lp)
-        self._method, self._cost = method, None
+        self._run = clp.Clp_primal if method == 2 else clp.Clp_dual
+        self._scaling = 0 if method == 1 else 3
         clp.Clp_setLogLevel(lp, 0)
         clp.Clp_loadProblem(lp, *_problem(model))
         clp.Clp_setPerturbation(lp, 50)
         clp.Clp_setPrimalTolerance(lp, 1e-8)
         clp.Clp_setDualTolerance(lp, 1e-8)
-        clp.Clp_scaling(lp, 0 if method == 1 else 3)
+        clp.Clp_scaling(lp, self._scaling)
 
     def add_rows(self, rows: Rows) -> None:
         matrix = _ints(rows.starts), _ints(rows.columns), _doubles(rows.values)
@@ -106,7 +107,12 @@ class _Clp:
         clp.Clp_chgRowUpper(lp, _doubles(model.hi))
         clp.Clp_chgObjCoefficients(lp, _doubles(model.cost))
         clp.Clp_setMaximumSeconds(lp, time_limit if time_limit < np.inf else -1)
-        (clp.Clp_primal if self._method == 2 else clp.Clp_dual)(lp, 0)
+        run, self._run = self._run, clp.Clp_dual
+        run(lp, 0)
+        if clp.Clp_status(lp) == 0 and clp.Clp_secondaryStatus(lp) in (2, 3, 4):  # optimal only as scaled
+            clp.Clp_scaling(lp, 0)
+            clp.Clp_dual(lp, 0)
+            clp.Clp_scaling(lp, self._scaling)
         match clp.Clp_status(lp):
             case 0:
                 x = _read(clp.Clp_getColSolution(lp), len(model.cost))
@@ -166,13 +172,10 @@ def branch_and_bound(model: Model, settings: Settings, seed: int, threads: int) 
     milp = cbc.Cbc_newModel()
     try:
         cbc.Cbc_loadProblem(milp, *_problem(model))
-        integers = np.flatnonzero(model.integer)
-        for column in integers.tolist():
+        for column in np.flatnonzero(model.integer).tolist():
             cbc.Cbc_setInteger(milp, column)
         _configure(milp, settings, seed, threads)
-        _set(milp, _strategy(model, settings))
-        if settings.start is not None:
-            cbc.Cbc_setMIPStartI(milp, len(integers), _ints(integers), _doubles(settings.start[integers]))
+        _set(milp, _strategy(settings))
         cbc.Cbc_setProgressCallback(milp, _on_progress, handle)
         cbc.Cbc_solve(milp)
         return _claim(milp, model, settings, progress)
@@ -191,6 +194,7 @@ def _configure(milp: Any, settings: Settings, seed: int, threads: int) -> None:
     cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_RANDOM_SEED, 1 + seed % (2**31 - 2))  # 0 means the clock
     cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_ELAPSED_TIME, 1)
     cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_MAX_SAVED_SOLS, POOL_SIZE)
+    cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_NUMBER_BEFORE, 2)  # strong branchings before pseudocosts
     cbc.Cbc_setIntParam(milp, cbc.INT_PARAM_ROUND_INT_VARS, 0)
     # With its default of 1e-6, CBC discards a node whose big-M flag is nearly whole, unexplored.
     cbc.Cbc_setDblParam(milp, cbc.DBL_PARAM_INT_TOL, 1e-9)
@@ -208,15 +212,18 @@ def _configure(milp: Any, settings: Settings, seed: int, threads: int) -> None:
         _set(milp, {"cutoff": float(settings.cutoff)})  # as text, to keep all its digits
 
 
-def _strategy(model: Model, settings: Settings) -> dict[str, object]:
+def _strategy(settings: Settings) -> dict[str, object]:
+    """CBC's defaults suit one long solve. On masters they spend most of the time before the first node."""
     # The default mipOptions, 1057, also shrinks each node's LP, which loses optima under big-M rows.
-    parameters: dict[str, object] = {"mipOptions": 1056}
-    switches = {
-        "cuts": settings.cutting_planes,
-        "heur": settings.heuristics,
-        "preprocess": settings.preprocess,
-    }
-    return parameters | {name: "off" for name, wanted in switches.items() if settings.careful or not wanted}
+    parameters: dict[str, object] = {"mipOptions": 1056, "depthMiniBab": -999, "preprocess": "off"}
+    parameters |= {"cuts": "off", "heur": "off", "Vnd": "off"}
+    parameters |= {"hotStartMaxIts": 20, "strongBoostRows": 0, "strongBoostSize": 0}
+    if settings.careful:
+        return parameters | {"preRootLPStrenghtening": "off", "nodeBoundProp": "off"}
+    if settings.cutting_planes:
+        parameters |= dict.fromkeys(("probing", "gomory", "mixed", "flow", "knapsack", "clique"), "root")
+        parameters["passCuts"] = 5
+    return parameters
 
 
 def _claim(milp: Any, model: Model, settings: Settings, progress: _Progress) -> MilpClaim:

@@ -113,10 +113,6 @@ def branch_and_bound(model: Model, settings: Settings, seed: int, threads: int) 
         _set(highs, mip_heuristic_effort=0.0, mip_heuristic_run_rins=False, mip_heuristic_run_rens=False)
     integers = np.flatnonzero(model.integer).astype(np.int32)
     highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), np.uint8))
-    if settings.start is not None:
-        start = highspy.HighsSolution()
-        start.col_value = settings.start
-        highs.setSolution(start)
     outcome = _run(highs, settings.time_limit, threads)
     if outcome not in ("optimal", "limit"):
         return MilpClaim(outcome)

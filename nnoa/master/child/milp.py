@@ -8,89 +8,106 @@ import numpy as np
 from nnoa.master.arrays import Model
 from nnoa.master.child import evidence
 from nnoa.master.child.backend import POOL_SIZE, Backend, MilpClaim
-from nnoa.master.child.reduction import Reduction, whole_bounds
+from nnoa.master.child.reduction import Reduction, whole_bounds, within_cutoff
 from nnoa.master.child.relaxation import Relaxation, is_plainly_infeasible
+from nnoa.master.child.tree import Tree
 from nnoa.master.protocol import Outcome, Settings, Solution
 
-_SECOND_OPINION_NODES = 200
+NODES_PER_FRACTION = 8  # of our own tree, before the solver is asked
+SECOND_OPINION_NODES = 300
+LAST_RESORT_NODES = 5000
+BIG_M = 1e5
 
 
 class MilpSolve:
-    def __init__(self, backend: Backend, model: Model, settings: Settings, seed: int, threads: int) -> None:
-        self._backend, self._settings, self._seed, self._threads = backend, settings, seed, threads
-        self._model = whole_bounds(model)
+    def __init__(
+        self, backend: Backend, relaxation: Relaxation, settings: Settings, seed: int, threads: int
+    ) -> None:
+        self._backend, self._relaxation, self._settings = backend, relaxation, settings
+        self._seed, self._threads = seed, threads
+        self._model = whole_bounds(relaxation.model)
         self._deadline = time.monotonic() + settings.time_limit
         self._points: dict[bytes, tuple[float, np.ndarray]] = {}  # the best for each integer choice
-        self._floor = -np.inf  # the relaxation's bound, which is certain
+        self._best = np.inf
+        self._tree = Tree(self._model, self._solve_node, self._is_settled)
 
-    def run(self, relaxation: Relaxation) -> Solution:
+    def run(self) -> Solution:
         model, settings = self._model, self._settings
         if is_plainly_infeasible(model):
-            return self._answer("infeasible", np.inf)
+            return self._answer("optimal", np.inf)
         if settings.start is not None:
-            self._offer(settings.start)
-        lp = relaxation.solve(self._deadline, settings.careful)
-        if lp.outcome == "unbounded":
+            self._offer_or_repair(settings.start)
+        root = self._solve_node(model.lb, model.ub)
+        if root.outcome == "unbounded":
             return self._unbounded_if_feasible()
-        if lp.outcome == "limit":
+        if root.outcome == "limit":
             return self._answer("limit", -np.inf)
-        if lp.outcome == "infeasible" and self._points:  # the start is feasible only within tolerance
-            return self._answer("limit", -np.inf)
-        self._floor = lp.bound
-        if lp.x is not None:
-            self._offer(lp.x)
-        if lp.bound >= settings.cutoff or self._is_closed(lp.bound):
-            return self._answer("optimal", lp.bound)
+        if self._is_settled(root.bound):
+            return self._answer("optimal", root.bound)
         if not (model.integer & (model.lb < model.ub)).any():
-            lp = Relaxation(self._backend, model).solve(self._deadline)  # in the rounded box
-            if lp.x is not None:
-                self._offer(lp.x)
-            return lp if lp.outcome == "failed" else self._answer(lp.outcome, lp.bound)
-        return self._branch()
+            return root if root.x is None else self._answer("optimal", root.bound)  # a plain LP
+        if self._grow(self._first_nodes(root)):
+            return self._answer("optimal", self._tree.bound)
+        claim, fault = self._consult(root)
+        if fault:
+            return replace(self._answer("failed", root.bound), message=fault)
+        return self._answer(claim.outcome, max(claim.bound, root.bound))
 
-    @property
-    def _best(self) -> float:
-        return min((value for value, _ in self._points.values()), default=np.inf)
+    def _first_nodes(self, root: Solution) -> int:
+        """Our tree pays where the root is nearly whole. A large model makes the solver's start dearer."""
+        if root.x is None:
+            return 0
+        fractions = int((np.abs(root.x - root.x.round())[self._model.integer] > 1e-6).sum())
+        few = max(3, np.sqrt(len(self._model.lo)) / 2)
+        return NODES_PER_FRACTION * (1 + fractions) if fractions <= few else 0
 
-    def _branch(self) -> Solution:
-        settings = self._settings
-        claim = self._ask(settings)
-        if claim.bound == np.inf and not settings.careful and not self._points:  # no point at all?
-            self._ask(replace(settings, careful=True, node_limit=_SECOND_OPINION_NODES))
+    def _consult(self, root: Solution) -> tuple[MilpClaim, str]:
+        """The solver's claim, and what is wrong with it if no second opinion could do better."""
+        claim = self._ask(self._settings, root)
+        doubtful = claim.bound == np.inf or self._settings.careful or self._has_big_m()
+        if claim.outcome != "limit" and (doubtful or self._fault(claim)) and self._grow(SECOND_OPINION_NODES):
+            return MilpClaim("optimal", bound=self._tree.bound), ""
         if self._fault(claim):
-            # Without the start and with another seed, even a careful solve takes a new path.
-            self._seed += 1
-            claim = self._ask(replace(settings, careful=True, start=None))
-        if fault := self._fault(claim):
-            return replace(self._answer("failed", -np.inf), message=fault)
-        return self._answer(claim.outcome, claim.bound)
+            self._seed += 1  # so that a solve that was careful already takes another path
+            claim = self._ask(replace(self._settings, careful=True), root)
+        if self._fault(claim) and self._grow(LAST_RESORT_NODES):
+            return MilpClaim("optimal", bound=self._tree.bound), ""
+        if self._fault(claim) and time.monotonic() >= self._deadline:
+            return MilpClaim("limit"), ""
+        return claim, self._fault(claim)
 
-    def _ask(self, settings: Settings) -> MilpClaim:
-        """Run the solver on the reduced model, keep its good points, and return what it claims."""
+    def _ask(self, settings: Settings, root: Solution) -> MilpClaim:
+        """Let the solver look for points better than ours, and keep those that are feasible."""
         if (left := self._deadline - time.monotonic()) <= 0:
             return MilpClaim("limit")
-        reduction = Reduction(self._model)
-        start = self._start(settings)
-        settings = replace(
-            settings,
-            time_limit=left,
-            start=None if start is None else reduction.shrink(start),
-        )
-        claim = self._backend.branch_and_bound(reduction.model, settings, self._seed, self._threads)
-        points = [reduction.expand(x) for x in claim.points]
-        accepted = [self._offer(x) for x in points]
-        if points and not accepted[0]:
-            self._repair(points[0])
+        cutoff = self._cutoff()
+        reduction = Reduction(within_cutoff(self._model, root, cutoff))
+        if is_plainly_infeasible(reduction.model):
+            return MilpClaim("optimal", bound=cutoff)
+        settings = replace(settings, time_limit=left, cutoff=cutoff, start=None)
+        if reduction.model.integer.any():
+            claim = self._backend.branch_and_bound(reduction.model, settings, self._seed, self._threads)
+        else:
+            lp = Relaxation(self._backend, reduction.model).solve(self._deadline)
+            claim = MilpClaim(lp.outcome, () if lp.x is None else (lp.x,), lp.bound)
+        for rank, x in enumerate(claim.points):
+            (self._offer if rank else self._offer_or_repair)(reduction.expand(x))
         bound = np.inf if claim.outcome == "infeasible" else claim.bound
-        return MilpClaim(claim.outcome, bound=min(bound, self._settings.cutoff))
+        return MilpClaim(
+            "optimal" if claim.outcome == "infeasible" else claim.outcome, bound=min(bound, cutoff)
+        )
 
-    def _start(self, settings: Settings) -> np.ndarray | None:
-        """The start, unless it is known to be of no use. The solver mends its continuous part."""
-        model, start = self._model, settings.start
-        if start is None or not np.isfinite(start[model.integer]).all():
-            return None
-        start = np.clip(np.where(model.integer, start.round(), np.nan_to_num(start)), model.lb, model.ub)
-        return start
+    def _grow(self, nodes: int) -> bool:
+        limit = self._settings.node_limit
+        return self._tree.grow(nodes if limit is None else min(nodes, limit))
+
+    def _solve_node(self, lb: np.ndarray, ub: np.ndarray) -> Solution:
+        if time.monotonic() >= self._deadline:
+            return Solution("limit")
+        lp = self._relaxation.solve(self._deadline, box=(lb, ub))
+        if lp.x is not None:
+            self._offer(lp.x)
+        return lp
 
     def _offer(self, x: np.ndarray) -> bool:
         point = evidence.feasible_point(self._model, x, whole=True)
@@ -100,54 +117,58 @@ class MilpSolve:
         value, choice = float(self._model.cost @ point), point[self._model.integer].tobytes()
         if choice not in self._points or value < self._points[choice][0]:
             self._points[choice] = value, point
+        self._best = min(self._best, value)
         return True
 
-    def _repair(self, x: np.ndarray) -> None:
-        """Keep the point's integers, and find the rest again."""
+    def _offer_or_repair(self, x: np.ndarray) -> None:
+        """If the point is not feasible, keep its integers and find the rest again."""
         model = self._model
-        if np.isfinite(x).all():
+        if not self._offer(x) and np.isfinite(x[model.integer]).all():
             whole = np.clip(x.round(), model.lb, model.ub)
-            lb, ub = np.where(model.integer, whole, model.lb), np.where(model.integer, whole, model.ub)
-            repaired = Relaxation(self._backend, model.variant(lb=lb, ub=ub)).solve(self._deadline).x
-            if repaired is not None:
-                self._offer(repaired)
+            self._solve_node(
+                np.where(model.integer, whole, model.lb), np.where(model.integer, whole, model.ub)
+            )
 
-    def _is_closed(self, bound: float, slack: float = 0.0) -> bool:
+    def _cutoff(self) -> float:
+        """Nothing with this objective or more is of interest."""
         best, settings = self._best, self._settings
-        allowed = max(settings.abs_gap, settings.rel_gap * abs(best), 1e-12 * abs(best))
-        return best < np.inf and best - bound <= allowed + slack
+        if best >= settings.cutoff:
+            return settings.cutoff
+        return best - max(settings.abs_gap, max(settings.rel_gap, 1e-12) * abs(best))
+
+    def _is_settled(self, bound: float) -> bool:
+        return bound >= self._cutoff()
+
+    def _has_big_m(self) -> bool:
+        rows = self._model.rows
+        return bool((np.abs(rows.values[self._model.integer[rows.columns]]) >= BIG_M).any())
 
     def _fault(self, claim: MilpClaim) -> str:
         """Why the claim cannot stand, if it cannot."""
-        best, cutoff = self._best, self._settings.cutoff
-        noise = evidence.FEASIBILITY * (1 + abs(best)) if best < np.inf else 0.0
+        noise = evidence.FEASIBILITY * (1 + abs(self._best)) if self._points else 0.0
         if claim.outcome in ("failed", "unbounded") or np.isnan(claim.bound):
             return "the solver gave up on numerical trouble"
-        if claim.bound > best + noise:
+        if claim.bound > self._best + noise:
             return "the solver ruled out a point that is feasible"
-        if claim.outcome == "optimal" and claim.bound < cutoff and not self._is_closed(claim.bound, noise):
+        if claim.outcome == "optimal" and not self._is_settled(claim.bound + noise):
             return "the solver's optimum violates a row once its integers are rounded"
         return ""
 
     def _unbounded_if_feasible(self) -> Solution:
         """With rational data, a MILP whose relaxation is unbounded is unbounded or has no point."""
-        if self._points:
-            return Solution("unbounded")
-        model = self._model.variant(cost=np.zeros_like(self._model.cost))
+        flat = Relaxation(self._backend, self._model.variant(cost=np.zeros_like(self._model.cost)))
         settings = replace(self._settings, cutoff=np.inf, time_limit=self._deadline - time.monotonic())
-        solve = MilpSolve(self._backend, model, settings, self._seed, self._threads)
-        found = solve.run(Relaxation(self._backend, model))
+        found = MilpSolve(self._backend, flat, settings, self._seed, self._threads).run()
         if found.outcome == "infeasible":
-            return self._answer("infeasible", np.inf)
+            return self._answer("optimal", np.inf)
         return Solution(found.outcome if found.x is None else "unbounded", message=found.message)
 
     def _answer(self, outcome: Outcome, bound: float) -> Solution:
-        cutoff, best = self._settings.cutoff, self._best
-        bound = min(max(bound, self._floor), cutoff, best)
+        cutoff = self._settings.cutoff
+        bound = min(max(bound, self._tree.bound), self._best)
         if bound >= cutoff:
             return Solution("infeasible", bound=cutoff)
-        if not self._points:
-            return Solution(outcome, bound=bound)
+        if not self._points:  # then only a cutoff within rounding of the bound can have ended the search
+            return Solution("infeasible" if outcome == "optimal" else outcome, bound=bound)
         points = [x for _, x in sorted(self._points.values(), key=lambda pair: pair[0])]
-        outcome = "optimal" if outcome == "infeasible" else outcome  # a point at the cutoff, give or take
-        return Solution(outcome, points[0], best, bound, tuple(points[1 : POOL_SIZE + 1]))
+        return Solution(outcome, points[0], self._best, bound, tuple(points[1 : POOL_SIZE + 1]))

@@ -3,6 +3,8 @@
 import numpy as np
 
 from nnoa.master.arrays import Model, Rows
+from nnoa.master.child.evidence import FEASIBILITY
+from nnoa.master.protocol import Solution
 
 
 def whole_bounds(model: Model) -> Model:
@@ -12,13 +14,25 @@ def whole_bounds(model: Model) -> Model:
     return model.variant(lb=lb, ub=ub)
 
 
+def within_cutoff(model: Model, root: Solution, cutoff: float) -> Model:
+    """Keep each integer to the values that the root's reduced costs allow below the cutoff."""
+    if root.reduced_costs is None or not np.isfinite(cutoff - root.bound):
+        return model
+    room = cutoff - root.bound + 1e-7 * (1 + abs(cutoff))
+    rate = np.where(model.integer, root.reduced_costs, 0.0)
+    reach = np.floor(room / np.maximum(np.abs(rate), 1e-6))
+    lb = np.where((rate < -1e-6) & np.isfinite(model.ub), np.maximum(model.lb, model.ub - reach), model.lb)
+    ub = np.where((rate > 1e-6) & np.isfinite(model.lb), np.minimum(model.ub, model.lb + reach), model.ub)
+    return model.variant(lb=lb, ub=ub)
+
+
 class Reduction:
     """`model` has the free columns, and a last one that holds the cost of the fixed ones."""
 
     def __init__(self, full: Model) -> None:
         self._free = free = full.lb < full.ub
         self._fixed = np.where(free, 0.0, full.lb)
-        self._offset = offset = float(full.cost @ self._fixed)
+        offset = float(full.cost @ self._fixed)
         self.model = Model(
             np.append(full.lb[free], offset),
             np.append(full.ub[free], offset),
@@ -34,11 +48,9 @@ class Reduction:
         lo, hi = full.lo - shift, full.hi - shift
         least, most = _activity_range(rows, self.model)
         lo[least >= lo], hi[most <= hi] = -np.inf, np.inf
-        keep = (rows.lengths > 0) & (np.isfinite(lo) | np.isfinite(hi))
+        keep = np.isfinite(lo) | np.isfinite(hi)
+        keep &= (rows.lengths > 0) | (np.maximum(lo, -hi) > FEASIBILITY)
         self.model.add_rows(rows.select(keep), lo[keep], hi[keep])
-
-    def shrink(self, x: np.ndarray) -> np.ndarray:
-        return np.append(x[self._free], self._offset)
 
     def expand(self, x: np.ndarray) -> np.ndarray:
         full = self._fixed.copy()

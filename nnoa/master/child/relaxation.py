@@ -1,6 +1,8 @@
 """An LP that restarts from its last basis, and gives only answers that it has checked."""
 
 import time
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,66 +12,77 @@ from nnoa.master.child.backend import Backend, LpClaim, Simplex
 from nnoa.master.protocol import Solution
 
 INFEASIBLE = Solution("infeasible", bound=np.inf)
+_FAILED = Solution("failed", message="no simplex method gave an LP answer that passed its check")
 _DUALITY_GAP = 1e-7
 
 
 class Relaxation:
     def __init__(self, backend: Backend, model: Model) -> None:
-        self._backend, self._model = backend, model
+        self._backend, self.model = backend, model
         self.simplex: Simplex | None = None
 
-    def solve(self, deadline: float, careful: bool = False) -> Solution:
+    def solve(
+        self, deadline: float, careful: bool = False, box: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> Solution:
         """Try the last basis, then each method from scratch, until one's claim stands."""
-        model = self._model
+        model = self.model.variant(lb=box[0], ub=box[1]) if box else self.model
         if is_plainly_infeasible(model):
             return INFEASIBLE
         if not len(model.rows.values):
             return _best_corner(model)
-        methods: list[int | None] = [None] if self.simplex and not careful else []
-        loose, infeasible_votes = None, 0
-        for method in [*methods, *range(careful, self._backend.LP_METHODS)]:
-            if method is not None:
-                self.simplex = self._backend.simplex(model, method)
-            assert self.simplex
-            claim = self.simplex.solve(model, _left(deadline))
+        doubtful: list[Solution] = []
+        for method, simplex in self._attempts(model, careful):
+            claim = simplex.solve(model, _left(deadline))
+            if claim.outcome == "limit" or (claim.outcome != "optimal" and time.monotonic() >= deadline):
+                return Solution("limit")
             if claim.outcome == "optimal":
-                if solution := _certified(model, claim):
-                    if solution.objective - solution.bound <= _DUALITY_GAP * (1 + abs(solution.objective)):
-                        return solution
-                    loose = solution if not loose or solution.bound > loose.bound else loose
-                continue
-            if claim.outcome != "limit" and not evidence.proves_infeasible(model, claim.duals):
-                claim = self._without_cost(method or 0, deadline)  # solvers confuse the two ways to fail
-            if claim.outcome == "limit":
-                return loose or Solution("limit")
-            if claim.outcome == "infeasible" and not loose:
-                infeasible_votes += 1
-                if evidence.proves_infeasible(model, claim.duals):
-                    return INFEASIBLE
-            elif claim.x is not None and evidence.feasible_point(model, claim.x, whole=False) is not None:
-                infeasible_votes = -len(methods) - self._backend.LP_METHODS
-                if self._has_descent_ray(method or 0, deadline):
-                    return Solution("unbounded")
-        if loose and loose.bound > -np.inf:
-            return loose
-        if infeasible_votes > 1 and not loose:
-            return INFEASIBLE
-        return Solution("failed", message="no simplex method gave an LP answer that passed its check")
+                solution, proved = _certify(model, claim)
+            else:
+                solution, proved = self._diagnose(model, claim, method, deadline)
+            if proved:
+                return solution
+            doubtful.append(solution)
+        return _verdict(doubtful)
 
-    def _without_cost(self, method: int, deadline: float) -> LpClaim:
-        model = self._model.variant(cost=np.zeros_like(self._model.cost))
-        return self._backend.simplex(model, method).solve(model, _left(deadline))
+    def _attempts(self, model: Model, careful: bool) -> Iterator[tuple[int, Simplex]]:
+        if self.simplex and not careful:
+            yield 0, self.simplex
+        for method in range(careful, self._backend.LP_METHODS):
+            self.simplex = self._backend.simplex(model, method)
+            yield method, self.simplex
 
-    def _has_descent_ray(self, method: int, deadline: float) -> bool:
-        model = self._model
+    def _diagnose(self, model: Model, claim: LpClaim, method: int, deadline: float) -> tuple[Solution, bool]:
+        """Solvers confuse infeasible with unbounded, so look for a point, and then for a ray."""
+        if evidence.proves_infeasible(model, claim.duals):
+            return INFEASIBLE, True
+
+        def solve(other: Model) -> LpClaim:
+            return self._backend.simplex(other, method).solve(other, _left(deadline))
+
+        claim = solve(model.variant(cost=np.zeros_like(model.cost)))
+        if claim.outcome == "infeasible":
+            return INFEASIBLE, evidence.proves_infeasible(model, claim.duals)
+        if claim.x is None or (x := evidence.feasible_point(model, claim.x, whole=False)) is None:
+            return _FAILED, False
         cone = model.variant(
             lb=-1.0 * np.isinf(model.lb),
             ub=1.0 * np.isinf(model.ub),
             lo=np.where(np.isinf(model.lo), -np.inf, 0),
             hi=np.where(np.isinf(model.hi), np.inf, 0),
         )
-        claim = self._backend.simplex(cone, method).solve(cone, _left(deadline))
-        return claim.x is not None and evidence.is_descent_ray(cone, claim.x)
+        direction = solve(cone).x
+        if direction is not None and evidence.is_descent_ray(cone, direction):
+            return Solution("unbounded"), True
+        return replace(_FAILED, x=x), False
+
+
+def _verdict(doubtful: list[Solution]) -> Solution:
+    """With no full proof: the best bound that was proved, or "infeasible" if the methods agree on it."""
+    with_points = [solution for solution in doubtful if solution.x is not None]
+    if with_points:
+        best = max(with_points, key=lambda solution: solution.bound)
+        return best if best.bound > -np.inf else _FAILED
+    return INFEASIBLE if sum(solution is INFEASIBLE for solution in doubtful) > 1 else _FAILED
 
 
 def is_plainly_infeasible(model: Model) -> bool:
@@ -93,12 +106,13 @@ def _best_corner(model: Model) -> Solution:
     return Solution("optimal", x, value, value, duals=np.zeros(len(model.lo)), reduced_costs=model.cost)
 
 
-def _certified(model: Model, claim: LpClaim) -> Solution | None:
-    """The claimed point if it is feasible, with the bound that its duals prove."""
+def _certify(model: Model, claim: LpClaim) -> tuple[Solution, bool]:
+    """The claimed point if it is feasible, with the bound that its duals prove, and whether they meet."""
     assert claim.x is not None and claim.duals is not None
     x = evidence.feasible_point(model, claim.x, whole=False)
     if x is None or not np.isfinite(claim.duals).all():
-        return None
+        return _FAILED, False
     objective = float(model.cost @ x)
     bound, duals, reduced = evidence.dual_bound(model, claim.duals, x)
-    return Solution("optimal", x, objective, min(bound, objective), duals=duals, reduced_costs=reduced)
+    solution = Solution("optimal", x, objective, min(bound, objective), duals=duals, reduced_costs=reduced)
+    return solution, objective - bound <= _DUALITY_GAP * (1 + abs(objective))

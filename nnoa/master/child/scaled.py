@@ -55,8 +55,7 @@ class ScaledModel:
             solution = self._relaxation.solve(time.monotonic() + settings.time_limit, settings.careful)
         else:
             settings = replace(settings, cutoff=settings.cutoff * scale, abs_gap=settings.abs_gap * scale)
-            solve = MilpSolve(self._backend, self._model, settings, self._seed, self._threads)
-            solution = solve.run(self._relaxation)
+            solution = MilpSolve(self._backend, self._relaxation, settings, self._seed, self._threads).run()
         duals, reduced = solution.duals, solution.reduced_costs
         return replace(
             solution,

@@ -4,6 +4,7 @@ import torch
 from scipy import stats
 
 from nnoa.nn import DemandDensity, Expectation
+from nnoa.nn._density import _gauss_hermite
 
 GRID = torch.linspace(-14, 14, 40001, dtype=torch.float64).exp()
 
@@ -41,6 +42,19 @@ def test_expectation_agrees_with_integration(density, context, payoff, tolerance
     exact = torch.trapezoid(pdf * payoff(decisions[:, None], GRID), GRID)
     actual = Expectation(payoff, density)(decisions, context)
     torch.testing.assert_close(actual, exact, rtol=tolerance, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("spread", "percent"), [(0.2, [0.8, 0.3, 0.1]), (0.5, [2.4, 0.8, 0.3]), (1.0, [5.9, 1.9, 0.7])]
+)
+def test_error_at_a_kink_is_as_documented(spread, percent):
+    score = np.linspace(-5, 5, 4001)
+    stock = np.exp(spread * score)
+    exact = np.exp(spread**2 / 2) * stats.norm.cdf(score - spread) + stock * stats.norm.sf(score)
+    for nodes, documented in zip([8, 24, 64], percent, strict=True):
+        points, weights = (tensor.numpy() for tensor in _gauss_hermite(nodes))
+        sold = np.minimum(np.exp(spread * points), stock[:, None]) @ weights
+        assert 100 * abs(sold / exact - 1).max() == pytest.approx(documented, abs=0.05)
 
 
 def test_expectation_passes_further_inputs(density, context):

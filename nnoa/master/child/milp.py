@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnoa.master.arrays import Model
 from nnoa.master.child import evidence
 from nnoa.master.child.backend import POOL_SIZE, Backend, MilpClaim
 from nnoa.master.child.reduction import Reduction, whole_bounds, within_cutoff

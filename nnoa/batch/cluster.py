@@ -200,4 +200,4 @@ def _solve_shard(model: bytes, parameters: Mapping[int, Mapping[str, Any]]) -> I
         os.environ.update(HOME=home, USERPROFILE=home)
     compiler, options = pickle.loads(model)
     jobs = (Job(place, compiler(values)) for place, values in parameters.items())
-    yield from solve_locally(jobs, options, 1, threading.Event())
+    yield from solve_locally(jobs, compiler, options, 1, threading.Event())

@@ -1,184 +1,120 @@
-"""Many searches in one process, advancing together.
+"""Keep this machine's tables full: one in this process, and more in forks when there is work for them."""
 
-A search gives up its turn when it needs a module or a master. The first to ask for a kernel goes to the
-back of the queue, and when its turn comes again it evaluates the rows of all who have asked since.
-"""
-
+import contextlib
+import itertools
 import os
 import queue
 import threading
-import time
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
+from collections import deque
+from collections.abc import Generator, Iterator
 
-import numpy as np
+import torch
 
-from nnoa.batch.jobs import Job, Outcome, failure
-from nnoa.batch.merge import Merger, Request
-from nnoa.batch.turns import Turns
-from nnoa.master.pool import Pool, current_pool
-from nnoa.master.process import Child
-from nnoa.model.form import StandardForm
+from nnoa.batch import forks
+from nnoa.batch.jobs import Compiler, Job, Outcome
+from nnoa.batch.table import Table
 from nnoa.options import Options
-from nnoa.oracle.kernel import Kernel, Meter
-from nnoa.oracle.shared import Shared
-from nnoa.search.solve import solve
 
-IN_FLIGHT = 32  # problems; more would fill batches a little better, but delay the first results
+IN_FLIGHT = 32  # problems at a table; more would fill batches a little better, but delay the first results
 IN_FLIGHT_SIZE = 500_000  # variables and coefficients; large problems fill a batch by themselves
-WAKE_SECONDS = 0.1  # Signals reach a waiting main thread late on some systems.
+WAKE_SECONDS = 0.1  # how often a wait looks for a request to stop
 
-_seat: ContextVar["_Seat"] = ContextVar("seat")
+Load = dict[int, Job]  # the jobs in flight at one table, by place
 
 
 def solve_locally(
-    jobs: Iterator[Job], options: Options, workers: int | None, stop: threading.Event
+    jobs: Iterator[Job], compiler: Compiler, options: Options, workers: int | None, stop: threading.Event
 ) -> Generator[Outcome, None, None]:
-    """One outcome for each job taken, as they finish. Setting `stop` interrupts them, and takes no more."""
+    """One outcome for each job, as they finish. Setting `stop` interrupts those in flight, and ends it."""
     workers = workers or _cores()
-    most = max(IN_FLIGHT, 2 * workers)
-    finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
-    sizes: dict[int, int] = {}  # of the problems in flight
-    with (
-        _TurnTakingPool(workers) as pool,
-        ThreadPoolExecutor(1, "nnoa-module") as engine,
-        ThreadPoolExecutor(most, "nnoa-search") as threads,
-    ):
-        table = _Table(options, pool, engine, stop)
-        try:
-            while True:
-                room = len(sizes) < workers or (len(sizes) < most and sum(sizes.values()) < IN_FLIGHT_SIZE)
-                if room and not stop.is_set() and (job := next(jobs, None)):
-                    sizes[job.place] = _size(job.form)
-                    threads.submit(table.solve, job).add_done_callback(finished.put)
-                elif sizes:
-                    outcome = _next_outcome(finished)
-                    del sizes[outcome.place]
-                    yield outcome
-                else:
-                    return
-        except BaseException:
-            stop.set()
-            raise
-
-
-def _next_outcome(finished: "queue.SimpleQueue[Future[Outcome]]") -> Outcome:
-    while True:
-        try:
-            return finished.get(timeout=WAKE_SECONDS).result()
-        except queue.Empty:
-            continue
+    waiting, tables = _read_ahead(jobs, options, workers)
+    with contextlib.closing(_Room(compiler, options, workers, tables, stop)) as room:
+        while True:
+            table = None if stop.is_set() else room.vacancy()
+            job = table and (waiting.popleft() if waiting else next(jobs, None))
+            if table and job:
+                room.seat(table, job)
+            elif not room.busy:
+                return
+            elif isinstance(event := room.next_event(), Outcome):
+                yield event
+            else:
+                waiting.extend(event)
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _size(form: StandardForm) -> int:
-    return len(form.lb) + form.matrix.nnz + form.output_matrix.nnz
+def _is_full(load: Load, masters: int) -> bool:
+    size = sum(len(form.lb) + form.matrix.nnz + form.output_matrix.nnz for _, form in load.values())
+    return len(load) >= masters and (len(load) >= IN_FLIGHT or size >= IN_FLIGHT_SIZE)
 
 
-class _Table:
-    """What the searches in flight have in common. Only the one whose turn it is may touch it."""
+def _read_ahead(jobs: Iterator[Job], options: Options, workers: int) -> tuple[deque[Job], int]:
+    """The first jobs, and how many tables they call for. It is not safe to fork once searches run."""
+    first = next(jobs, None)
+    if first is None:
+        return deque(), 1
+    most = min(workers, 1 + forks.possible(first.form, options))
+    loads: list[Load] = [{first.place: first}]
+    for job in jobs if most > 1 else ():
+        if _is_full(loads[-1], 1):
+            loads.append({})
+        loads[-1][job.place] = job
+        if len(loads) == most:
+            break
+    return deque(itertools.chain.from_iterable(load.values() for load in loads)), len(loads)
+
+
+class _Room:
+    """The tables, and which job is at which."""
 
     def __init__(
-        self, options: Options, pool: Pool, engine: ThreadPoolExecutor, stop: threading.Event
+        self, compiler: Compiler, options: Options, workers: int, tables: int, stop: threading.Event
     ) -> None:
-        self.options, self.pool, self.stop = options, pool, stop
-        self.engine = (
-            engine  # Torch starts a team of threads for each thread that calls it, so only one does.
-        )
-        self.turns, self.shared, self.merger = Turns(), Shared(), Merger()
-        self.waiting: dict[Kernel, list[Request]] = {}
+        self._stop, self._masters = stop, workers - tables + 1
+        self._events: queue.SimpleQueue[Outcome | forks.Fork] = queue.SimpleQueue()
+        self._torch_threads = torch.get_num_threads()
+        self._forks = forks.start(tables - 1, compiler, options, IN_FLIGHT, self._events.put)
+        if self._forks:
+            torch.set_num_threads(max(1, self._torch_threads - len(self._forks)))
+        self._home = Table(options, max(IN_FLIGHT, self._masters), self._masters, stop, self._events.put)
+        self._loads: dict[Table | forks.Fork, Load] = {self._home: {}} | {fork: {} for fork in self._forks}
 
-    def solve(self, job: Job) -> Outcome:
-        seat = _Seat(self)
-        _seat.set(seat)
-        current_pool.set(self.pool)
-        self.turns.take()
-        try:
-            return Outcome(job.place, solve(job.form, self.options, shared=seat, stop=self.stop))
-        except Exception as error:
-            return Outcome(job.place, failure(error, job.form))
-        finally:
-            self.turns.give()
+    @property
+    def busy(self) -> bool:
+        return any(self._loads.values())
 
+    def vacancy(self) -> Table | forks.Fork | None:
+        """The emptiest table, unless it is full."""
+        table = min(self._loads, key=lambda table: len(self._loads[table]))
+        return None if _is_full(self._loads[table], self._masters if table is self._home else 1) else table
 
-class _Seat(Shared):
-    """One search's place at the table."""
+    def seat(self, table: Table | forks.Fork, job: Job) -> None:
+        self._loads[table][job.place] = job
+        table.submit(job)
 
-    def __init__(self, table: _Table) -> None:
-        super().__init__(table.shared)
-        self.table = table
-        self._waited = 0.0
+    def next_event(self) -> Outcome | list[Job]:
+        """An outcome, or the jobs that a dead fork leaves to the other tables."""
+        while True:
+            if self._stop.is_set():
+                for fork in self._forks:
+                    fork.interrupt()
+            with contextlib.suppress(queue.Empty):
+                event = self._events.get(timeout=WAKE_SECONDS)
+                break
+        if isinstance(event, forks.Fork):
+            return list(self._loads.pop(event).values())
+        for load in self._loads.values():
+            load.pop(event.place, None)
+        return event
 
-    def clock(self) -> float:
-        return time.perf_counter() - self._waited
-
-    @contextmanager
-    def waiting(self) -> Iterator[None]:
-        """Stop this search's clock."""
-        began = time.perf_counter()
-        try:
-            yield
-        finally:
-            self._waited += time.perf_counter() - began
-
-    def run(
-        self, kernel: Kernel, u: np.ndarray, context: Sequence[np.ndarray], meter: Meter
-    ) -> list[np.ndarray]:
-        table, request = self.table, Request(u, context, meter)
-        try:
-            with self.waiting():
-                if table.merger.accepts(kernel, len(u)):
-                    self._merge(kernel, request)
-                else:
-                    table.turns.give()
-                    table.turns.take()
-            self._waited -= request.seconds
-            if request.answer is not None:
-                return request.answer
-            if table.stop.is_set():
-                meter.checkpoint()
-            return table.engine.submit(kernel, u, context, meter).result()
-        except KeyboardInterrupt:  # raised by the module, and meant for the whole run
-            table.stop.set()
-            raise
-
-    def _merge(self, kernel: Kernel, request: Request) -> None:
-        table = self.table
-        requests = table.waiting.setdefault(kernel, [])
-        requests.append(request)
-        leads = len(requests) == 1
-        if leads:
-            table.turns.line_up(request.ticket)
-        table.turns.give()
-        request.ticket.wait()
-        if not leads:
-            return
-        del table.waiting[kernel]
-        try:
-            if len(requests) > 1 and not table.stop.is_set():
-                table.engine.submit(table.merger.answer, kernel, requests).result()
-        finally:
-            for other in requests[1:]:
-                table.turns.line_up(other.ticket)
-
-
-class _TurnTakingPool(Pool):
-    """Other searches go on while one waits for its master."""
-
-    @contextmanager
-    def borrow(self, session: object, solver: str, on_wait: Callable[[], None]) -> Iterator[Child]:
-        seat = _seat.get()
-        seat.table.turns.give()
-        try:
-            with ExitStack() as stack:
-                with seat.waiting():
-                    child = stack.enter_context(super().borrow(session, solver, on_wait))
-                yield child
-        finally:
-            with seat.waiting():
-                seat.table.turns.take()
+    def close(self) -> None:
+        if self.busy:
+            self._stop.set()
+        for fork in self._forks:
+            fork.close()
+        if self._forks:
+            torch.set_num_threads(self._torch_threads)
+        self._home.close()

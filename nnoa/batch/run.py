@@ -43,7 +43,7 @@ def solve_batch(
         if executor == "ray":
             outcomes = solve_on_ray(jobs, compiler, options, workers, stop, total)
         else:
-            outcomes = solve_locally(jobs, options, workers, stop)
+            outcomes = solve_locally(jobs, compiler, options, workers, stop)
         with contextlib.closing(outcomes):
             for place, result in outcomes:
                 ledger.finish(place, result)

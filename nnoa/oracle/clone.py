@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 _CONTAINERS = (list, tuple, dict)
+_MODULE_INTERNALS = {*vars(nn.Module()), "_compiled_call_impl"}  # mostly hooks, which are shared
 
 
 class Cloner:
@@ -89,8 +90,10 @@ class Cloner:
         for name, value in list(vars(module).items()):
             if name in ("_parameters", "_buffers", "_modules"):
                 value = {key: self._attribute(item) for key, item in value.items()}
-            vars(twin)[name] = self._attribute(value) if name != "_compiled_call_impl" else None
-        vars(twin)["training"] = False
+            elif name not in _MODULE_INTERNALS:
+                value = self._attribute(value)
+            vars(twin)[name] = value
+        vars(twin).update(training=False, _compiled_call_impl=None)
         return twin
 
     def _attribute(self, value: Any) -> Any:

@@ -166,10 +166,11 @@ def prepare(
     invocation: Invocation, points: np.ndarray, context: Sequence[np.ndarray], device: Any = None
 ) -> Prepared:
     """The most precise way to run the module, tried at the first of `points` [A, k] that it accepts."""
-    if any(map(torch.nn.parameter.is_lazy, weights_of(invocation))):
+    weights = weights_of(invocation)
+    if any(map(torch.nn.parameter.is_lazy, weights)):
         raise ModelError(f"Module {invocation.name!r} has lazy weights that are not set. Run it once first.")
     with plain_torch():
-        device = _home_device(invocation) if device is None else _checked(device)
+        device = _home_device(weights) if device is None else _checked(device)
         widest = torch.float32 if device.type == "mps" else torch.float64
         ways = dict.fromkeys([(widest, False), (widest, True), (torch.float32, False), (None, False)])
         built: dict[tuple[torch.dtype | None, bool], Prepared] = {}
@@ -207,8 +208,8 @@ def weights_of(invocation: Invocation) -> list[Tensor]:
     return find_weights((invocation.function, *arguments)) + constants
 
 
-def _home_device(invocation: Invocation) -> torch.device:
-    devices = (tensor.device for tensor in weights_of(invocation))
+def _home_device(weights: list[Tensor]) -> torch.device:
+    devices = (tensor.device for tensor in weights)
     return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nnoa
-from nnoa.batch import local
+from nnoa.batch import table
 from tests.batch import stores as family
 from tests.batch.stores import Loss, assert_solved, build, stores
 
@@ -15,8 +15,8 @@ from tests.batch.stores import Loss, assert_solved, build, stores
 @pytest.fixture
 def solved(monkeypatch):
     """The forms that get solved."""
-    forms, solve = [], local.solve
-    monkeypatch.setattr(local, "solve", lambda form, *a, **k: forms.append(form) or solve(form, *a, **k))
+    forms, solve = [], table.solve
+    monkeypatch.setattr(table, "solve", lambda form, *a, **k: forms.append(form) or solve(form, *a, **k))
     return forms
 
 
@@ -79,6 +79,6 @@ def test_a_killed_run_resumes_in_another_process(tmp_path, solved):
     assert killed.returncode == -signal.SIGKILL
     stored = len(list(tmp_path.glob("0*.json")))
     assert 3 <= stored < 40
-    assert_solved(build().solve_batch(stores(40), checkpoint=tmp_path), stores(40))
+    assert_solved(build().solve_batch(stores(40), checkpoint=tmp_path, workers=1), stores(40))
     assert len(solved) == 40 - stored
     assert len(list(tmp_path.glob("0*.json"))) == 40

@@ -1,6 +1,8 @@
 import gc
 import itertools
+import os
 import signal
+import sys
 import threading
 import weakref
 
@@ -10,7 +12,7 @@ import pytest
 import torch
 
 import nnoa
-from nnoa.batch import local
+from nnoa.batch import local, table
 from tests.batch.stores import Loss, assert_solved, build, stores
 
 
@@ -132,8 +134,8 @@ def test_an_error_in_the_input_carries_the_results_so_far():
 def test_a_problems_clock_does_not_count_other_problems_turns(monkeypatch):
     """Each record costs its problem an hour of a false clock."""
     hours = itertools.count(1)
-    offset, real = [0.0], local.time.perf_counter
-    monkeypatch.setattr(local.time, "perf_counter", lambda: real() + offset[0])
+    offset, real = [0.0], table.time.perf_counter
+    monkeypatch.setattr(table.time, "perf_counter", lambda: real() + offset[0])
 
     def spend_an_hour(record):
         offset[0] = 3600.0 * next(hours)
@@ -146,11 +148,11 @@ def test_a_problems_clock_does_not_count_other_problems_turns(monkeypatch):
 def test_the_table_and_the_progress_bar(capsys):
     parameters = [{"target": [1, 2, 0.2], "budget": 3}, {"budget": -1}, {"target": [4, 0, 0], "budget": 3}]
     results = build().solve_batch(parameters, verbose=True)
-    table = results.to_pandas("x", "budget")
-    assert table["status"].tolist() == ["optimal", "infeasible", "optimal"]
-    np.testing.assert_allclose(table["objective"], [1.04, np.nan, 2])
+    frame = results.to_pandas("x", "budget")
+    assert frame["status"].tolist() == ["optimal", "infeasible", "optimal"]
+    np.testing.assert_allclose(frame["objective"], [1.04, np.nan, 2])
     np.testing.assert_array_equal(
-        table[["x[a]", "x[b]", "budget"]], [[1, 2, 3], [np.nan] * 2 + [-1], [3, 0, 3]]
+        frame[["x[a]", "x[b]", "budget"]], [[1, 2, 3], [np.nan] * 2 + [-1], [3, 0, 3]]
     )
     assert "3/3" in capsys.readouterr().out
     assert repr(results) == "Results(2 optimal, 1 infeasible)"
@@ -168,3 +170,24 @@ def test_no_problems_give_no_results(capsys):
 def test_bad_arguments_are_named(parameters, options, cause):
     with pytest.raises(nnoa.ModelError, match=cause):
         build().solve_batch(parameters, **options)
+
+
+linux = pytest.mark.skipif(sys.platform != "linux" or torch.cuda.is_available(), reason="needs fork")
+
+
+@linux
+@pytest.mark.parametrize("fork_dies", [False, True])
+def test_a_long_batch_uses_a_second_process_and_survives_its_death(monkeypatch, tmp_path, fork_dies):
+    monkeypatch.setattr(local, "IN_FLIGHT", 3)
+    parent, threads = os.getpid(), torch.get_num_threads()
+
+    def noting(x, target):
+        (tmp_path / str(os.getpid())).touch()
+        if fork_dies and os.getpid() != parent:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return (x - target).square().sum(-1) + 1
+
+    assert_solved(build(noting).solve_batch(stores(8), workers=2), stores(8))
+    (fork,) = {int(path.name) for path in tmp_path.iterdir()} - {parent}
+    assert not psutil.pid_exists(fork)
+    assert torch.get_num_threads() == threads

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.oracle.lazy import lazy
 from nnoa.search.context import Search
 
 WIDE = 1e6  # a wider range says nothing about a variable's scale
@@ -125,7 +125,7 @@ class Functions:
         noise[:, : 1 + self.curved] += (self._errors @ np.abs(piece_values.T)).T
         return Sample(points, values, jacobian, noise, exact)
 
-    @cached_property
+    @lazy
     def _dense(self) -> np.ndarray:
         return self.linear.toarray()
 

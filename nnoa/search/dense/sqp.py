@@ -152,7 +152,7 @@ def step_length(functions: Functions, state: Iterates) -> np.ndarray:
     return np.abs(state.direction / units(functions.search, state.x)).max(1)
 
 
-def minimise(functions: Functions, state: Iterates, steps: int, tolerance: float) -> Sample:
+def minimise(functions: Functions, state: Iterates, steps: int, precision: float) -> Sample:
     """Step until all have settled. Returns each one's best feasible point, or else its last."""
     live = np.arange(len(state))
     best = state.sample[live]
@@ -160,7 +160,7 @@ def minimise(functions: Functions, state: Iterates, steps: int, tolerance: float
     for _ in range(steps):
         functions.search.tracker.checkpoint()
         aim(functions, state)
-        if (done := _settled(functions, state, tolerance)).all():
+        if (done := _settled(functions, state, precision)).all():
             break
         if done.any():
             state, live = state[~done], live[~done]
@@ -172,11 +172,12 @@ def minimise(functions: Functions, state: Iterates, steps: int, tolerance: float
     return best
 
 
-def _settled(functions: Functions, state: Iterates, tolerance: float) -> np.ndarray:
-    """Who has no step left to take, or is feasible and expects to gain less than `tolerance`."""
+def _settled(functions: Functions, state: Iterates, precision: float) -> np.ndarray:
+    """Who has no step left to take, or is feasible and expects a relative gain below `precision`."""
     length = step_length(functions, state)
     stuck = (state.radius < SMALLEST_STEP) | (length < 1e-3 * SMALLEST_STEP)
-    flat = np.abs(state.forecast - state.values[:, 0]) <= np.maximum(tolerance, state.noise[:, 0])
+    value = state.values[:, 0]
+    flat = np.abs(state.forecast - value) <= precision * np.abs(value) + state.noise[:, 0]
     return stuck | (flat & state.inside & functions.feasible(state.values))
 
 

@@ -219,5 +219,4 @@ class _Tree:
             lb, ub = np.where(self._integer, best.x, program.lb), np.where(self._integer, best.x, program.ub)
             state = sqp.begin(self._functions, sample, lb, ub)
             sqp.measure_curvature(self._functions, state)
-            tolerance = 1e-4 * self._tracker.tolerance(best.value)
-            self._tracker.offer(sqp.minimise(self._functions, state, POLISH_STEPS, tolerance).x)
+            self._tracker.offer(sqp.minimise(self._functions, state, POLISH_STEPS, 1e-9).x)

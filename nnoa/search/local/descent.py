@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from nnoa.search.dense.functions import Functions, Table, finite_tangents, units
 
 MOMENTUM, MEMORY = 0.7, 0.9
-STIFFNESS = 0.5  # a row's pull at one step's distance, where the objective's is one
-LEARNING = 0.2  # the share of that pull which its multiplier keeps
+STIFFNESS = 0.7  # a row's pull at one step's distance, where the objective's on a variable is one
+LEARNING = 0.15  # the share of that pull which its multiplier keeps
 NEAR = 0.02  # in units: a row this close can be met by refinement
 
 
@@ -29,8 +29,9 @@ class Swarm(Table):
         multipliers = np.broadcast_to(multipliers, (len(points), multipliers.shape[-1])).copy()
         return cls(points, multipliers, np.full(len(points), np.inf), np.full(len(points), np.inf))
 
-    def ranked(self) -> "Swarm":
-        return self[np.lexsort((self.estimate, self.distance))]
+    @property
+    def order(self) -> np.ndarray:
+        return np.lexsort((self.estimate, self.distance))
 
 
 class Descent:
@@ -51,6 +52,7 @@ class Descent:
         sizes[:, 1 + functions.curved :] = np.sqrt(self._squares @ (unit**2).T).T
         head = sizes[:, : 1 + functions.curved]
         safe, safe_values = np.clip(search.anchors[0], lb, ub), np.full(sizes.shape, np.nan)
+        spread = np.sqrt(np.maximum((lb < ub).sum(1, keepdims=True), 1))
         velocity, energy = np.zeros_like(x), np.zeros_like(x)
 
         for step, rate in enumerate(rates, 1):
@@ -62,7 +64,7 @@ class Descent:
             safe, safe_values = np.where(defined, x, safe), np.where(defined, values, safe_values)
             # A geometric mean follows a slope that falls by orders of magnitude.
             head[:] = np.where(defined & (norms > 0), np.where(head > 0, head**0.7 * norms**0.3, norms), head)
-            scale = np.where(sizes[:, :1] > 0, sizes[:, :1], 1.0)
+            scale = np.where(sizes[:, :1] > 0, sizes[:, :1], 1.0) / spread
 
             forces = self._forces(values, multipliers, STIFFNESS / rate * scale / sizes[:, 1:] ** 2)
             multipliers = np.where(defined, multipliers + LEARNING * (forces - multipliers), multipliers)
@@ -87,7 +89,7 @@ class Descent:
 
     def _judge(self, x: np.ndarray, values: np.ndarray, multipliers: np.ndarray, sizes: np.ndarray) -> Swarm:
         functions = self._functions
-        estimate, excess = lagrangian(functions, values, multipliers), functions.excess(values)
+        estimate, excess = _lagrangian(functions, values, multipliers), functions.excess(values)
         distances = np.where(sizes > 0, excess / sizes, 1 + np.log1p(excess))
         distances[(excess <= self._search.options.feasibility_tol) | (distances < NEAR)] = 0.0
         lost = ~np.isfinite(values).all(1)
@@ -96,7 +98,7 @@ class Descent:
         )
 
 
-def lagrangian(functions: Functions, values: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+def _lagrangian(functions: Functions, values: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
     """[B]: the objective, with each row's overshoot or spare room at its multiplier's price."""
     sides = np.where(multipliers > 0, functions.hi, functions.lo)
     return values[:, 0] + (multipliers * np.where(np.isfinite(sides), values[:, 1:] - sides, 0.0)).sum(1)

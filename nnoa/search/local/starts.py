@@ -5,10 +5,25 @@ import numpy as np
 from nnoa.search.context import Search
 from nnoa.search.dense.functions import Functions, units
 
+SCREENED = 16  # points tried for each start
 WIDE = 1e3  # in a wider range, half the starts lie near an anchor, at every order of magnitude
 
 
-def scatter(search: Search, count: int) -> np.ndarray:
+def choose(functions: Functions, plans: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Starts and their boxes, [count, n] each. Half come from the good `plans`, if there are any."""
+    search, program = functions.search, functions.search.program
+    shaken = count // 2 if len(plans) else 0
+    points = _screened(functions, count - shaken)
+    if shaken:
+        points = np.vstack([points, _shaken(search, plans, shaken)])
+    lb, ub = np.tile(program.lb, (count, 1)), np.tile(program.ub, (count, 1))
+    # A few keep the best plan's integers, to look for another basin of its continuous variables.
+    if shaken:
+        lb[3::4, program.integer] = ub[3::4, program.integer] = plans[0, program.integer]
+    return points, lb, ub
+
+
+def _scatter(search: Search, count: int) -> np.ndarray:
     """Random points of the box, some of them drawn towards an anchor and so towards the linear rows."""
     program, rng = search.program, search.rng
     shape = count, len(program.lb)
@@ -23,9 +38,9 @@ def scatter(search: Search, count: int) -> np.ndarray:
     return np.clip(anchors + pull * (points - anchors), program.lb, program.ub)
 
 
-def screened(functions: Functions, count: int, tried: int) -> np.ndarray:
-    """Half the best of many random points, which may sit in a narrow well, and half of any that are defined."""
-    points = scatter(functions.search, max(count, tried))
+def _screened(functions: Functions, count: int) -> np.ndarray:
+    """Of many random points, the best, which may sit in a narrow well, and as many others that are defined."""
+    points = _scatter(functions.search, SCREENED * count)
     values = functions.values(points)
     defined = np.isfinite(values).all(1)
     excess = functions.excess(values)
@@ -36,7 +51,7 @@ def screened(functions: Functions, count: int, tried: int) -> np.ndarray:
     return points[np.append(best[: count // 2], rest)[:count]]
 
 
-def shaken(search: Search, plans: np.ndarray, count: int) -> np.ndarray:
+def _shaken(search: Search, plans: np.ndarray, count: int) -> np.ndarray:
     """Good plans, with a random share of their variables taken from another plan or thrown elsewhere."""
     program, rng = search.program, search.rng
     points, partners = plans[(len(plans) * rng.random((2, count)) ** 2).astype(int)]

@@ -7,6 +7,7 @@ holds what they have in common: the options, the weights, and how the modules be
 import json
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -51,9 +52,12 @@ class Checkpoint:
         if self._stored[job.place] != fingerprint.of_form(job.form):
             self.refuse_parameters(job.place)
         try:
-            return load_result(self._path(job))
+            result = load_result(self._path(job))
         except ValueError:
             return None
+        # A file keeps labels as text at best, and the form has the user's own objects.
+        alternatives = tuple(replace(plan, _variables=job.form.variables) for plan in result.alternatives)
+        return replace(result, _variables=job.form.variables, alternatives=alternatives)
 
     def refuse_parameters(self, place: int) -> None:
         """Raise if a result is stored at this place: the parameters given for it are not its own."""

@@ -3,11 +3,9 @@
 import contextlib
 import itertools
 import math
-import os
 import pickle
 import site
 import sys
-import tempfile
 import threading
 from collections import deque
 from collections.abc import Generator, Iterator, Mapping
@@ -15,15 +13,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
-from unittest import mock
 
-import torch
-
-from nnoa.batch.jobs import Compiler, Job, Outcome, failure
+from nnoa.batch.connection import connected, restore_home
+from nnoa.batch.jobs import Compiler, Job, Outcome, device_types, failure
 from nnoa.batch.local import IN_FLIGHT, WAKE_SECONDS, solve_locally
 from nnoa.errors import ModelError
+from nnoa.model.form import StandardForm
 from nnoa.options import Options
-from nnoa.views.extras import require
 
 SHARD = 2 * IN_FLIGHT
 ATTEMPTS_ALONE = 3  # for a problem that is the only one on a worker that dies
@@ -43,7 +39,7 @@ def solve_on_ray(
         return
     jobs = itertools.chain([first], jobs)
     with connected() as ray:
-        resources = _resources(ray, options)
+        resources = _resources(ray, first.form, options)
         workers = workers or max(1, int(min(ray.cluster_resources().get(k, 0) for k in resources)))
         size = SHARD if total is None else min(SHARD, math.ceil((total - first.place) / workers))
         with contextlib.closing(_Dispatcher(ray, compiler, options, resources)) as dispatcher:
@@ -55,49 +51,12 @@ def solve_on_ray(
                 yield from dispatcher.collect()
 
 
-@contextlib.contextmanager
-def connected() -> Iterator[ModuleType]:
-    """Ray, on the cluster that the user has chosen, or else on a private one for the time being."""
-    if address := os.environ.get("RAY_ADDRESS") or getattr(sys.modules.get("ray"), "is_initialized", bool)():
-        ray = require("ray", "ray")
-        if not ray.is_initialized():
-            ray.init(address)
-        yield ray
-        return
-    with tempfile.TemporaryDirectory(prefix="nnoa-") as home:
-        ray = _start_private_cluster(Path(home))
-        try:
-            yield ray
-        finally:
-            ray.shutdown()
-
-
-def _start_private_cluster(home: Path) -> ModuleType:
-    """A cluster on the loopback interface that contacts no other host."""
-    # Even with usage reports off, Ray asks the clouds' metadata services where it is, unless it finds this.
-    (home / "ray_bootstrap_config.yaml").write_text("{}")
-    settings = {
-        "HOME": str(home),
-        "USERPROFILE": str(home),
-        "NNOA_HOME": str(Path.home()),
-        "PYTHONUSERBASE": site.getuserbase(),
-        "RAY_USAGE_STATS_ENABLED": "0",
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On any system, this selects loopback.
-    }
-    with mock.patch.dict(os.environ, settings):
-        ray = require("ray", "ray")
-        # Ray reads that last setting on import, which may have come earlier.
-        with mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False, create=True):
-            ray.init("local", include_dashboard=False, log_to_driver=False, logging_level="error")
-    return ray
-
-
-def _resources(ray: Any, options: Options) -> dict[str, int]:
+def _resources(ray: Any, form: StandardForm, options: Options) -> dict[str, int]:
     """What one shard needs."""
-    if options.device is None or torch.device(options.device).type != "cuda":
+    if "cuda" not in device_types(form, options):
         return {"CPU": 1}
     if not ray.cluster_resources().get("GPU"):
-        raise ModelError(f"Device {str(options.device)!r} needs a GPU, and the Ray cluster has none.")
+        raise ModelError("This problem needs a GPU, and the Ray cluster has none. Keep it on the CPU.")
     return {"CPU": 1, "GPU": 1}
 
 
@@ -152,7 +111,7 @@ class _Dispatcher:
 
     def _recover(self, shard: _Shard, error: Exception, had_sources: bool) -> Iterator[Outcome]:
         jobs = list(shard.jobs.items())
-        if isinstance(error, ImportError) and not had_sources:
+        if isinstance(error, ImportError | AttributeError) and not had_sources:
             if not self._sources_sent:
                 self._model = self._ray.put(_pickled(self._problem, with_sources=True))
                 self._sources_sent = True
@@ -196,8 +155,7 @@ def _own_modules() -> list[ModuleType]:
 
 
 def _solve_shard(model: bytes, parameters: Mapping[int, Mapping[str, Any]]) -> Iterator[Outcome]:
-    if home := os.environ.get("NNOA_HOME"):
-        os.environ.update(HOME=home, USERPROFILE=home)
+    restore_home()
     compiler, options = pickle.loads(model)
     jobs = (Job(place, compiler(values)) for place, values in parameters.items())
     yield from solve_locally(jobs, compiler, options, 1, threading.Event())

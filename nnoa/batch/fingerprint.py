@@ -1,5 +1,6 @@
 """What must be unchanged for a stored result to stand. All of it is the same in another process."""
 
+import contextlib
 import hashlib
 from collections.abc import Iterable
 from typing import Any
@@ -8,11 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
+from nnoa.batch.jobs import weights
 from nnoa.model.form import StandardForm
 from nnoa.options import Options
 from nnoa.oracle.domain import Domain
-from nnoa.oracle.evaluator import Evaluator
-from nnoa.oracle.prepare import weights_of
+from nnoa.oracle.kernel import Kernel, Meter
+from nnoa.oracle.prepare import prepare
+
+PROBES = 16
 
 # The others change how an answer is reached or shown, and not what it promises.
 _DECISIVE_OPTIONS = (
@@ -34,22 +38,29 @@ def of_form(form: StandardForm) -> str:
     """The variables, rows, objective, parameters and module inputs."""
     parts: list[Any] = [form.lb, form.ub, form.integer, form.cost, form.output_cost, form.constant, form.sign]
     parts += [form.matrix, form.output_matrix, form.row_lo, form.row_hi]
-    parts += [(span.name, span.shape, span.labels) for span in form.variables]
+    parts += [(span.name, span.shape) for span in form.variables]
     parts += [part for name in sorted(form.parameters) for part in (name, form.parameters[name])]
     parts += [part for call in form.calls for part in (call.inputs, call.offset, *call.context)]
     return _digest(parts)
 
 
 def of_weights(form: StandardForm) -> str:
-    return _digest(weight for call in form.calls for weight in weights_of(call.invocation))
+    return _digest(weights(form))
 
 
 def behaviour(form: StandardForm, plan: np.ndarray | None) -> np.ndarray:
     """The modules' outputs at fixed points, which show a change to their code or their settings."""
-    anchors = None if plan is None else plan[None]
-    domain = Domain(form, form.lb, form.ub, anchors, seed=0)
-    points = np.vstack([domain.probes, domain.scatter(16)])
-    return Evaluator(form, form.lb, form.ub, anchors=anchors).outputs(points)
+    domain = Domain(form, form.lb, form.ub, None if plan is None else plan[None], seed=0)
+    points = np.vstack([domain.probes[:1], domain.scatter(PROBES)])
+    outputs = np.full((len(points), len(form.output_cost)), np.nan)
+    for call in form.calls:
+        inputs = (call.inputs @ points.T).T + call.offset
+        prepared = prepare(call.invocation, inputs, call.context)
+        kernel, context = Kernel(prepared, prepared), [np.asarray(array)[None] for array in call.context]
+        for output, u in zip(outputs, inputs, strict=True):
+            with contextlib.suppress(Exception):  # The module need not be defined there.
+                output[call.outputs] = kernel(np.stack([u, u]), context, Meter())[0][0]
+    return outputs
 
 
 def _digest(parts: Iterable[Any]) -> str:

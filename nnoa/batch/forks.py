@@ -16,12 +16,11 @@ from multiprocessing.connection import Connection
 
 import torch
 
-from nnoa.batch.jobs import Compiler, Job, Outcome
+from nnoa.batch.jobs import Compiler, Job, Outcome, device_types, weights
 from nnoa.batch.table import Table
 from nnoa.model.form import StandardForm
 from nnoa.options import Options
 from nnoa.oracle.modes import plain_torch
-from nnoa.oracle.prepare import weights_of
 
 BASE_BYTES = 300e6  # what a fork may come to own beside its copies of the weights
 BYTES_PER_WEIGHT = 32
@@ -29,14 +28,12 @@ BYTES_PER_WEIGHT = 32
 
 def possible(form: StandardForm, options: Options) -> int:
     """How many forks are safe, and fit in half of the memory."""
-    weights = [weight for call in form.calls for weight in weights_of(call.invocation)]
-    devices = [weight.device for weight in weights] + [torch.device(options.device or "cpu")]
     unsafe = sys.platform != "linux" or multiprocessing.current_process().daemon or _others_compute()
     # A callback belongs in the caller's process, and a GPU cannot be used after a fork.
-    if unsafe or options.callback is not None or any(device.type != "cpu" for device in devices):
+    if unsafe or options.callback is not None or device_types(form, options) != {"cpu"}:
         return 0
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return int(memory / 2 / (BASE_BYTES + BYTES_PER_WEIGHT * sum(weight.numel() for weight in weights)))
+    return int(memory / 2 / (BASE_BYTES + BYTES_PER_WEIGHT * sum(weight.numel() for weight in weights(form))))
 
 
 def _others_compute() -> bool:

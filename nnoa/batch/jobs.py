@@ -4,8 +4,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
+
 from nnoa.model.form import StandardForm
 from nnoa.model.outcome import build_result
+from nnoa.options import Options
+from nnoa.oracle.prepare import weights_of
 from nnoa.result import Result, Status
 
 Compiler = Callable[[Mapping[Any, Any]], StandardForm]
@@ -19,6 +23,15 @@ class Job(NamedTuple):
 class Outcome(NamedTuple):
     place: int
     result: Result
+
+
+def weights(form: StandardForm) -> list[torch.Tensor]:
+    return [weight for call in form.calls for weight in weights_of(call.invocation)]
+
+
+def device_types(form: StandardForm, options: Options) -> set[str]:
+    """The kinds of device that a solve touches."""
+    return {torch.device(options.device or "cpu").type, *(weight.device.type for weight in weights(form))}
 
 
 def failure(error: BaseException, form: StandardForm | None = None) -> Result:

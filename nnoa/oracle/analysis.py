@@ -11,7 +11,6 @@ from nnoa.oracle.graph.nodes import Graph, UntraceableError
 from nnoa.oracle.graph.split import Split, split
 from nnoa.oracle.graph.trace import trace
 from nnoa.oracle.kernel import Kernel, Meter
-from nnoa.oracle.modes import exclusive
 from nnoa.oracle.prepare import Prepared
 from nnoa.oracle.proof import Prover
 
@@ -31,7 +30,7 @@ def analyse(
 ) -> Structure | str:
     """The module's structure, checked at the probes u [R, k], or the reason why it has none."""
     try:
-        with exclusive(), prepared.running():
+        with prepared.running():
             graph = trace(prepared, prepared.tensor(u[:1]), [prepared.tensor(array) for array in context])
     except UntraceableError as error:
         return str(error)

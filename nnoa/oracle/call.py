@@ -4,13 +4,13 @@ import hashlib
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 from torch import Tensor
 
 from nnoa.model.form import CallForm
 from nnoa.oracle import checks
 from nnoa.oracle.analysis import Structure, analyse
 from nnoa.oracle.domain import Compute, Domain
+from nnoa.oracle.grouping import rows_of
 from nnoa.oracle.kernel import Kernel, Meter
 from nnoa.oracle.lazy import lazy
 from nnoa.oracle.prepare import prepare
@@ -43,10 +43,12 @@ class Call:
         return (self.form.inputs @ points.T).T + self.form.offset
 
     def input_box(self, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rising, falling = (sp.csr_array(self.form.inputs.multiply(s * self.form.inputs > 0)) for s in (1, -1))
-        rising.eliminate_zeros()
-        falling.eliminate_zeros()
-        return rising @ lb + falling @ ub + self.form.offset, rising @ ub + falling @ lb + self.form.offset
+        matrix = self.form.inputs
+        used = matrix.data != 0
+        rows, columns, weights = rows_of(matrix)[used], matrix.indices[used], matrix.data[used]
+        ends = np.sort([weights * lb[columns], weights * ub[columns]], axis=0)
+        low, high = (np.bincount(rows, end, matrix.shape[0]) + self.form.offset for end in ends)
+        return low, high
 
     def kernel(self, function: Callable[..., Tensor], seeds: np.ndarray | None = None) -> Kernel:
         """Problems that get the same kernel can have their rows evaluated together."""
@@ -104,4 +106,4 @@ class Call:
         return points[best], outputs[best]
 
     def _check_rows(self) -> None:
-        checks.check_rows(self._kernel, self.inputs(self.probes), self.context, self.meter)
+        checks.check_rows(self.prepared, self.inputs(self.probes), self.context)

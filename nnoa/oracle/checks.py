@@ -5,46 +5,51 @@ from collections.abc import Sequence
 import numpy as np
 
 from nnoa.errors import ModelError
-from nnoa.oracle.kernel import Kernel, Meter
+from nnoa.oracle.kernel import to_host
+from nnoa.oracle.prepare import Prepared
+
+CLEARLY = 1e-5  # of an output's size: a smaller change is no reason to refuse a module
 
 
-def differ(first: np.ndarray, second: np.ndarray, precision: float) -> np.ndarray:
-    """Where two evaluations [B, m] of the same thing are further apart than rounding explains."""
-    size = np.abs(np.nan_to_num(first, posinf=0, neginf=0))
+def differ(first: np.ndarray, second: np.ndarray, precision: float, share: float = 0.0) -> np.ndarray:
+    """Where two evaluations [B, m] are further apart than rounding, or a `share` of their size, explains."""
+    size = np.abs(np.where(np.isfinite(first), first, 0))
     # An output may be small only because large numbers cancel, so its neighbours count too.
-    allowed = precision**0.5 * size.max(0) + min(1e3 * precision, 0.03) * max(1.0, size.max(initial=0))
-    with np.errstate(invalid="ignore"):
-        return (np.abs(first - second) > allowed) | (np.isfinite(first) != np.isfinite(second))
+    floor = min(1e3 * precision, 0.03) * max(1.0, size.max(initial=0))
+    with np.errstate(invalid="ignore", over="ignore"):
+        apart = np.abs(first - second) > max(share, precision**0.5) * size.max(0) + floor
+    return apart | (np.isfinite(first) != np.isfinite(second))
 
 
-def check_rows(kernel: Kernel, u: np.ndarray, context: Sequence[np.ndarray], meter: Meter) -> None:
+def check_rows(prepared: Prepared, u: np.ndarray, context: Sequence[np.ndarray]) -> None:
     """A row's output must depend on that row alone. Also finds whether a batch of one works."""
-    prepared = kernel.prepared
-    u = u if len(u) > 2 else np.repeat(u, 3, 0)
-    with prepared.running():  # Within one setting, so that the second call sees what the first one drew.
-        inputs = [prepared.tensor(np.broadcast_to(a, (len(u), *a.shape[1:]))) for a in (u, *context)]
-        rows = max(2, kernel.chunk)
-        first, again = (prepared(*(t[:rows] for t in inputs)).detach().cpu().double().numpy() for _ in "12")
-    if differ(first, again, prepared.precision).any():
-        raise ModelError(
-            f"Module {prepared.name!r} is random: it gave two outputs for one input, in eval mode. Pass "
-            "training=self.training to dropout, call .eval() on any network that a function reaches "
-            "indirectly, and draw Monte Carlo samples once, into a buffer."
-        )
-    last = [len(first) - 1] * 2
-    with prepared.running():
-        pair = prepared(*(tensor[last] for tensor in inputs)).detach().cpu().double().numpy()
-    if differ(first, np.vstack([first[:-1], pair[:1]]), prepared.precision).any():
-        raise ModelError(
-            f"Module {prepared.name!r} mixes the rows of a batch: a point's output changed with the other "
-            "points beside it. Reduce and normalise over the other axes only (sum(-1), not sum() or "
-            "mean(0)), use batch_first=True for attention, or wrap a one-point function in nnoa.unbatched."
-        )
-    try:
-        (alone,) = kernel(u[:1], context, meter)
-        prepared.needs_two_rows = differ(first, np.vstack([alone, first[1:]]), prepared.precision).any()
-    except (RuntimeError, IndexError, ValueError, TypeError):
-        prepared.needs_two_rows = True
+
+    def outputs(*rows: int) -> np.ndarray:
+        arrays = (u.take(rows, 0, mode="wrap"), *(array.repeat(len(rows), 0) for array in context))
+        return to_host(prepared(*map(prepared.tensor, arrays)))
+
+    def changed(again: np.ndarray) -> bool:
+        return bool(differ(together, again, prepared.precision, CLEARLY).any())
+
+    with prepared.running():  # One setting for all, so that a call sees what those before it drew.
+        together = outputs(0, 1, 2)
+        mixes = changed(np.vstack([outputs(0, 0)[0], outputs(2, 1)[::-1]]))
+        if (mixes or prepared.draws) and any(changed(outputs(0, 1, 2)) for _ in range(10)):
+            raise ModelError(
+                f"Module {prepared.name!r} is random: it gave two outputs for one input, in eval mode. Pass "
+                "training=self.training to dropout, call .eval() on any network that a function reaches "
+                "indirectly, and draw Monte Carlo samples once, into a buffer."
+            )
+        if mixes:
+            raise ModelError(
+                f"Module {prepared.name!r} mixes the rows of a batch: a point's output changed with the "
+                "points beside it. Reduce over the other axes only (sum(-1), not sum() or mean(0)), use "
+                "batch_first=True for attention, or wrap a function of one point in nnoa.unbatched."
+            )
+        try:
+            prepared.needs_two_rows = changed(np.vstack([outputs(0), together[1:]]))
+        except (RuntimeError, IndexError, ValueError, TypeError):
+            prepared.needs_two_rows = True
 
 
 def no_value_error(name: str, probes: int) -> ModelError:

@@ -9,10 +9,11 @@ import torch
 from nnoa.model.form import StandardForm
 from nnoa.oracle.call import Call
 from nnoa.oracle.domain import Domain
+from nnoa.oracle.grouping import selection
 from nnoa.oracle.kernel import Meter
 from nnoa.oracle.lazy import lazy
 from nnoa.oracle.pieces import CallPieces, TracedPieces
-from nnoa.oracle.plan import check_jacobian, membership
+from nnoa.oracle.plan import check_jacobian
 from nnoa.oracle.protocol import Pieces
 from nnoa.oracle.shared import Shared
 
@@ -79,15 +80,15 @@ class Evaluator:
 
     @lazy
     def pieces(self) -> Pieces:
-        parts, none = self._parts, sp.csr_array((0, self._size))
+        parts = self._parts
         output = _join([part.plan.output + part.call.form.outputs.start for part in parts]).astype(int)
         constant = _join([part.constant for part in parts])
         convex, concave = _join([part.proved for part in parts], 2).astype(bool)
         return Pieces(
-            support=sp.vstack([none, *(part.plan.support for part in parts)], format="csr"),
+            support=_stack([part.plan.support for part in parts], self._size),
             output=output,
-            mix=membership(output, len(constant)),
-            linear=sp.vstack([none, *(part.linear for part in parts)], format="csr"),
+            mix=selection(output, len(constant)).T.tocsr(),
+            linear=_stack([part.linear for part in parts], self._size),
             constant=constant,
             convex=convex,
             concave=concave,
@@ -120,6 +121,10 @@ class Evaluator:
         """What blocks the proof that an output is convex, or concave."""
         part = next(part for part in self._parts if output < part.call.form.outputs.stop)
         return part.obstacle(output - part.call.form.outputs.start, want_convex)
+
+
+def _stack(matrices: list[sp.csr_array], width: int) -> sp.csr_array:
+    return sp.vstack(matrices or [sp.csr_array((0, width))], format="csr")
 
 
 def _join(arrays: list[np.ndarray], *leading: int) -> np.ndarray:

@@ -15,13 +15,18 @@ def rows_of(matrix: sp.csr_array) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
-def pattern(matrix: sp.sparray) -> sp.csr_array:
-    """Ones where the matrix is not zero, with sorted indices."""
-    result = sp.csr_array(matrix, dtype=float, copy=True)
-    result.sum_duplicates()
-    result.eliminate_zeros()
-    result.data[:] = 1
+def pattern(matrix: sp.csr_array, keep: np.ndarray | bool = True) -> sp.csr_array:
+    """Ones at the matrix's nonzero entries, or at those of them to `keep`, with sorted indices."""
+    kept = (matrix.data != 0) & keep
+    starts = np.concatenate([[0], np.cumsum(kept)])[matrix.indptr]
+    result = sp.csr_array((np.ones(starts[-1]), matrix.indices[kept], starts), shape=matrix.shape)
+    result.sort_indices()
     return result
+
+
+def selection(columns: np.ndarray, width: int) -> sp.csr_array:
+    """A row for each of the columns, with a one there."""
+    return sp.csr_array((np.ones(len(columns)), columns, np.arange(len(columns) + 1)), (len(columns), width))
 
 
 def all_within(groups: np.ndarray, flags: np.ndarray, count: int) -> np.ndarray:
@@ -48,8 +53,7 @@ class Partitions:
         keys = self.output[first][rows_of(cells)] * cells.shape[1] + cells.indices
         used, keys = np.unique(keys, return_inverse=True)
         cells = sp.csr_array((cells.data, keys, cells.indptr), shape=(len(first), len(used)))
-        self.component = _components(cells)[cell]
-        self.support = _fold(cells)[cell]
+        self.component, self.support = _components(cells)[cell], _fold(cells)[cell]
 
     def _stand_ins(self, mix: sp.csr_array, term_support: sp.csr_array) -> np.ndarray:
         """Each summand's term, or for a constant one a term of the same output that varies."""

@@ -23,6 +23,8 @@ def rebuild(tree: Any, values: Iterator[Any]) -> Any:
         branches = [rebuild(branch, values) for branch in tree]
         if hasattr(tree, "_fields"):
             return type(tree)(*branches)
+        if hasattr(tree, "n_fields"):  # as torch.max returns
+            return type(tree)(branches)
         return branches if isinstance(tree, list) else tuple(branches)
     return None if tree is None else next(values)
 

@@ -27,7 +27,7 @@ class CallPieces:
     def __init__(self, call: Call) -> None:
         self.call = call
         free = call.domain.lb < call.domain.ub
-        self._reach = pattern(call.form.inputs.multiply(free[None]))  # [k, n]
+        self._reach = pattern(call.form.inputs, free[call.form.inputs.indices])  # [k, n]
         self._key = (self._reach.indptr.tobytes(), self._reach.indices.tobytes())
         self._choose()
 
@@ -141,18 +141,21 @@ class TracedPieces(CallPieces):
         build = partial(split_plan, call, terms, *arguments)
         self.plan = call.shared.recent(call.key, (self._key, self._piece.tobytes()), build)
 
-        apart = np.ones(len(constant))
+        apart = np.ones(len(constant), bool)  # A direct piece includes its output's affine part.
         apart[self.plan.output] = not self.plan.direct
-        self.linear = sp.csr_array(terms.linear.multiply(apart[:, None]) @ call.form.inputs)
+        self.linear = terms.linear @ call.form.inputs
+        self.linear.data *= apart[rows_of(self.linear)]
         self.linear.eliminate_zeros()
+        self.linear.sort_indices()
         self.constant = np.where(apart, constant + terms.linear @ call.form.offset, 0.0)
 
     def _partition(self) -> tuple[sp.csr_array, Partitions]:
         terms, reach = self._structure.split, self._reach
         width = len(np.unique(reach.indices))
-        sizes = np.minimum(pattern(terms.support) @ np.diff(reach.indptr), width)
+        inputs = pattern(terms.support)
+        sizes = np.minimum(inputs @ np.diff(reach.indptr), width)
         check_jacobian(self.call.name, np.minimum(pattern(terms.mix) @ sizes, width).sum())
-        term_support = pattern(pattern(terms.support) @ reach)
+        term_support = pattern(inputs @ reach)
         return term_support, Partitions(terms.mix, term_support)
 
     def _fold_constants(self) -> tuple[np.ndarray, np.ndarray]:

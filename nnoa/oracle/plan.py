@@ -10,7 +10,7 @@ from torch import Tensor
 from nnoa.errors import ModelError
 from nnoa.oracle.call import Call
 from nnoa.oracle.graph.split import Split
-from nnoa.oracle.grouping import colour, pattern, rows_of
+from nnoa.oracle.grouping import colour, pattern, rows_of, selection
 from nnoa.oracle.kernel import Kernel
 
 MAX_JACOBIAN = 50_000_000  # entries, at one point
@@ -48,15 +48,10 @@ class Plan:
         colours = colour(support)
         count = int(colours.max(initial=0)) + 1
         check_jacobian(call.name, count * max(call.form.invocation.input_size, weights.shape[1]))
-        seeds = (membership(colours, count) @ weights).toarray()
-        values, tangents = call.kernel(function), call.kernel(function, np.ascontiguousarray(seeds))
+        seeds = np.zeros((count, weights.shape[1]))
+        np.add.at(seeds, (colours[rows_of(weights)], weights.indices), weights.data)
+        values, tangents = call.kernel(function), call.kernel(function, seeds)
         return cls(output, support, weights, colours, values, tangents, direct=function is call.prepared)
-
-
-def membership(groups: np.ndarray, count: int) -> sp.csr_array:
-    """[count, len(groups)], with a one where an item belongs to a group."""
-    items = np.arange(len(groups))
-    return sp.csr_array((np.ones(len(groups)), (groups, items)), shape=(count, len(groups)))
 
 
 def dense_plan(call: Call, reach: sp.csr_array) -> Plan:
@@ -66,7 +61,7 @@ def dense_plan(call: Call, reach: sp.csr_array) -> Plan:
     entries = (np.ones(count * len(columns)), np.tile(columns, count), np.arange(count + 1) * len(columns))
     support, outputs = sp.csr_array(entries, shape=(count, reach.shape[1])), np.arange(count)
     kept = outputs if len(columns) else outputs[:0]
-    weights = sp.csr_array(membership(kept, count).T)
+    weights = selection(kept, count)
     return Plan.build(call, call.prepared, weights, support[kept], kept)
 
 
@@ -88,7 +83,7 @@ def split_plan(
 
     function: Callable[..., Tensor] = split.terms
     if may_be_direct and len(np.unique(output)) == count:
-        with_linear = support + abs(split.linear)[output] @ reach
+        with_linear = support + abs(split.linear)[output] @ reach if split.linear.nnz else support
         if with_linear.nnz == support.nnz:
-            function, weights = call.prepared, sp.csr_array(membership(output, split.mix.shape[0]).T)
+            function, weights = call.prepared, selection(output, split.mix.shape[0])
     return Plan.build(call, function, weights, support, output)

@@ -1,7 +1,8 @@
 """Turn a user's module into a function of one flat input, in the widest dtype that it allows."""
 
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -15,6 +16,8 @@ from nnoa.oracle.clone import Cloner, find_weights
 from nnoa.oracle.layout import Layout, leaves, rebuild
 from nnoa.oracle.modes import DrawsError, Promote, TrainsError, Watch, exclusive, plain_torch
 
+WITHOUT_FLOAT64 = {"mps"}
+
 
 class Prepared:
     """A private copy of a module, as `function(u [B, k], *context [B, ...]) -> [B, m]`."""
@@ -23,16 +26,16 @@ class Prepared:
     trial_point: np.ndarray  # an input that it ran at
 
     def __init__(
-        self, invocation: Invocation, dtype: torch.dtype | None, device: torch.device | None, promote: bool
+        self, invocation: Invocation, dtype: torch.dtype | None, device: torch.device, promote: bool
     ) -> None:
-        """A `dtype` or `device` of None keeps the module's own."""
+        """A `dtype` of None keeps the module's own."""
         cloner = Cloner(dtype, device)
         self.name = invocation.name
         self._function = cloner.clone(invocation.function)
         args, kwargs = cloner.clone((invocation.args, dict(invocation.kwargs)))
         floats = [weight.dtype for weight in cloner.weights if weight.is_floating_point()]
         self.dtype = dtype or next(iter(floats), torch.get_default_dtype())
-        self.device = device or torch.device("cpu")
+        self.device = device
         self._args = [self._place(argument) for argument in args]
         self._kwargs = {key: self._place(argument) for key, argument in kwargs.items()}
         self._promote = promote
@@ -169,36 +172,45 @@ def prepare(
     weights = weights_of(invocation)
     if any(map(torch.nn.parameter.is_lazy, weights)):
         raise ModelError(f"Module {invocation.name!r} has lazy weights that are not set. Run it once first.")
-    with plain_torch():
-        device = _home_device(weights) if device is None else _checked(device)
-        widest = torch.float32 if device.type == "mps" else torch.float64
-        ways = dict.fromkeys([(widest, False), (widest, True), (torch.float32, False), (None, False)])
-        built: dict[tuple[torch.dtype | None, bool], Prepared] = {}
-        failure: Exception | None = None
-        for index, point in enumerate(points):
-            working = []
-            for way in ways:
-                if way not in built:
-                    built[way] = Prepared(invocation, way[0], device, promote=way[1])
-                try:
-                    built[way].try_out(point, context)
-                    built[way].try_gradient(point, context)
-                except ModelError:
-                    raise
-                except Exception as error:
-                    failure = error if index == 0 else failure  # The last way is how the user runs it.
-                    continue
-                working.append(built[way])
-                if built[way].flaws == (False, torch.finfo(built[way].dtype).eps):
-                    break
-            if working:
-                return min(working, key=lambda prepared: prepared.flaws)
-    assert failure is not None
-    failure.add_note(
+    device = _home_device(weights) if device is None else _checked(device)
+    copy = functools.cache(lambda dtype, promote: Prepared(invocation, dtype, device, promote))
+    failures = []
+    for point in points:
+        try:
+            with plain_torch():
+                return _best_way(copy, device, point, context)
+        except ModelError:
+            raise
+        except Exception as error:
+            failures.append(error)
+    failures[0].add_note(
         f"nnoa tried module {invocation.name!r} at {len(points)} points within the variables' bounds. Each "
         "input has a leading batch axis: wrap a function that takes one point in nnoa.unbatched."
     )
-    raise failure
+    raise failures[0]
+
+
+def _best_way(
+    copy: Callable[..., Prepared], device: torch.device, point: np.ndarray, context: Sequence[np.ndarray]
+) -> Prepared:
+    """If no way works, the error is from the last, which is how the user runs the module."""
+    ways = [(torch.float64, False), (torch.float64, True), (torch.float32, False), (None, False)]
+    if device.type in WITHOUT_FLOAT64:
+        ways = [(torch.float32, False), (torch.float32, True), (None, False)]
+    working = []
+    for way in ways:
+        try:
+            prepared = copy(*way)
+            prepared.try_out(point, context)
+            prepared.try_gradient(point, context)
+        except Exception as error:
+            if isinstance(error, ModelError) or (way is ways[-1] and not working):
+                raise
+            continue
+        working.append(prepared)
+        if prepared.flaws == (False, torch.finfo(prepared.dtype).eps):
+            break
+    return min(working, key=lambda prepared: prepared.flaws)
 
 
 def weights_of(invocation: Invocation) -> list[Tensor]:

@@ -64,6 +64,6 @@ def test_a_gpu_is_asked_for_only_when_the_device_needs_one(ray, monkeypatch):
     with pytest.raises(nnoa.ModelError, match="needs a GPU"):
         build().solve_batch(stores(1), executor="ray", device="cuda")
     monkeypatch.setattr(ray, "cluster_resources", lambda: {"CPU": 8, "GPU": 2})
-    options = nnoa.options.Options
-    assert cluster._resources(ray, options(device="cuda:1")) == {"CPU": 1, "GPU": 1}
-    assert cluster._resources(ray, options(device="cpu")) == {"CPU": 1}
+    form, options = build()._compile(), nnoa.options.Options
+    assert cluster._resources(ray, form, options(device="cuda:1")) == {"CPU": 1, "GPU": 1}
+    assert cluster._resources(ray, form, options(device="cpu")) == {"CPU": 1}

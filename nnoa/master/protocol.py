@@ -19,8 +19,9 @@ class Settings:
     abs_gap: float = 1e-9
     cutoff: float = np.inf
     node_limit: int | None = None
-    start: np.ndarray | None = None
-    cutting_planes: bool = True  # the solver's own
+    start: np.ndarray | None = None  # its integers are enough
+    # What the solver may use. CBC's preprocessing is always off: it does not pay on masters.
+    cutting_planes: bool = True
     heuristics: bool = True
     preprocess: bool = True
     careful: bool = False  # slow, plain settings, for a second opinion

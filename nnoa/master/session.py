@@ -167,10 +167,9 @@ class _MirroredMaster:
         child.keys.discard(self._key)
         self._child, self._changes = child, []
         solution = child.solve(requests, on_wait)
+        child.keys.add(self._key)
         if solution.outcome == "failed":
-            child.kill()  # its state is in doubt
-        else:
-            child.keys.add(self._key)
+            self._leave_child()  # its copy is in doubt
         return solution
 
     def _leave_child(self) -> None:

@@ -223,6 +223,8 @@ def _strategy(settings: Settings) -> dict[str, object]:
     if settings.cutting_planes:
         parameters |= dict.fromkeys(("probing", "gomory", "mixed", "flow", "knapsack", "clique"), "root")
         parameters["passCuts"] = 5
+    if settings.heuristics and settings.cutoff == np.inf:  # no point is known yet
+        parameters["DivingCoefficient"] = "on"
     return parameters
 
 

@@ -9,6 +9,8 @@ import sys
 import threading
 from typing import cast
 
+import numpy as np
+
 from nnoa.master import wire
 from nnoa.master.child.backend import Backend
 from nnoa.master.child.scaled import ScaledModel
@@ -20,6 +22,7 @@ def serve(solver: str, handle: int | bytes) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     link = socket.fromshare(handle) if sys.platform == "win32" else socket.socket(fileno=cast(int, handle))
     link.setblocking(True)
+    np.seterr(all="ignore")  # infinite bounds are ordinary here, whatever PYTHONWARNINGS says
     try:
         backend = cast(Backend, importlib.import_module(f"nnoa.master.child.{solver}"))
     except Exception as error:

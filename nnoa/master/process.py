@@ -68,7 +68,7 @@ class Child:
             self._link.settimeout(POLL_SECONDS)
             with far_end:
                 self._process = process = _launch(far_end)
-                handle = far_end.share(process.pid) if sys.platform == "win32" else far_end.fileno()
+                handle = _handle(far_end, process.pid)
         assert process.stdin
         path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
         with contextlib.suppress(OSError):  # an early death shows at the first solve
@@ -150,6 +150,13 @@ def _readable(link: socket.socket) -> bool:
 
 def _give_up() -> None:
     raise TimeoutError
+
+
+def _handle(far_end: socket.socket, pid: int) -> int | bytes:
+    """What the child needs to open its end of the socket."""
+    if sys.platform == "win32":
+        return far_end.share(pid)
+    return far_end.fileno()
 
 
 def _launch(far_end: socket.socket) -> subprocess.Popen[bytes]:

@@ -37,7 +37,9 @@ def _set(highs: highspy.Highs, **options: bool | int | float | str) -> None:
 
 
 def _add_rows(highs: highspy.Highs, rows: Rows, lo: np.ndarray, hi: np.ndarray) -> None:
-    highs.addRows(len(rows), lo, hi, len(rows.values), rows.starts[:-1], rows.columns, rows.values)
+    status = highs.addRows(len(rows), lo, hi, len(rows.values), rows.starts[:-1], rows.columns, rows.values)
+    if status == highspy.HighsStatus.kError:
+        raise ArithmeticError("HiGHS refused a row: a side or a coefficient is too large")
 
 
 _threads = 1
@@ -87,7 +89,7 @@ class _Simplex:
             solution = highs.getSolution()
             return LpClaim(outcome, np.array(solution.col_value), np.array(solution.row_dual))
         if outcome == "infeasible":
-            _, found, ray = highs.getDualRay()
+            _, found, ray = highs.getDualRay()  # type: ignore[attr-defined]
             return LpClaim(outcome, duals=np.array(ray) if found else None)
         return LpClaim(outcome)
 

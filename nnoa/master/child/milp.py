@@ -57,8 +57,10 @@ class MilpSolve:
         if root.x is None:
             return 0
         fractions = int((np.abs(root.x - root.x.round())[self._model.integer] > 1e-6).sum())
-        few = max(3, np.sqrt(len(self._model.lo)) / 2)
-        return NODES_PER_FRACTION * (1 + fractions) if fractions <= few else 0
+        rows = len(self._model.lo)
+        if fractions > max(3, np.sqrt(rows) / 2):
+            return 0
+        return min(NODES_PER_FRACTION * (1 + fractions), 10 + rows // 10)
 
     def _consult(self, root: Solution) -> tuple[MilpClaim, str]:
         """The solver's claim, and what is wrong with it if no second opinion could do better."""

@@ -20,7 +20,10 @@ from nnoa.master.protocol import Solution
 def serve(solver: str, handle: int | bytes) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    link = socket.fromshare(handle) if sys.platform == "win32" else socket.socket(fileno=cast(int, handle))
+    if sys.platform == "win32":
+        link = socket.fromshare(cast(bytes, handle))
+    else:
+        link = socket.socket(fileno=cast(int, handle))
     link.setblocking(True)
     np.seterr(all="ignore")  # infinite bounds are ordinary here, whatever PYTHONWARNINGS says
     try:

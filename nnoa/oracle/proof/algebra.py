@@ -125,10 +125,13 @@ class Algebra:
         def square(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             return self.rescale(self.power(a, 2.0), b["scale"] / a["scale"])
 
+        def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            rows = side_by_side(a, b)
+            signs = np.where(self.pool.bounds(rows)[1] <= 0, -1.0, 1.0)  # roots and degrees need factors >= 0
+            return scaled(self.new.product(scaled(rows, signs)), signs.prod(1))
+
         def by_element(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-            return either(
-                are_multiples(a, b), square, lambda a, b: self.new.product(side_by_side(a, b)), a, b
-            )
+            return either(are_multiples(a, b), square, product, a, b)
 
         a, b = (b, a) if is_constant(a) else (a, b)
         if is_constant(b):

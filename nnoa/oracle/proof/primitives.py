@@ -68,8 +68,9 @@ class Primitives:
             lost &= np.isfinite(curve.value(INFINITIES, p)).any(0)
         if curve in (POWER, LOG):
             outside, edge = curve.one_sided(p) & (lo < 0), (lo <= 0) & (p <= 0)
-            lost |= outside & (p < 0) & ((p % 1 == 0) | (inner & Flag.PARTIAL != 0))
-            flags |= (outside | edge) * Flag.PARTIAL | (edge & (p < 0)) * Flag.POLE
+            endless = outside & (lo == -np.inf) & (inner & Flag.PARTIAL != 0)  # (-inf) ** p is not NaN
+            lost |= outside & (p < 0) & ((p % 1 == 0) | endless)
+            flags |= (outside | edge) * Flag.PARTIAL | ((edge & (p < 0)) | (endless & (p > 0))) * Flag.POLE
             flags |= (outside & (inner & Flag.NOT_CONCAVE != 0)) * Flag.NEITHER  # the domain may have gaps
             flags |= ((p == 2) & (inner & Flag.NEITHER == 0)) * Flag.QUADRATIC
         # On its source itself a curve is judged exactly, and finer cells could add nothing.

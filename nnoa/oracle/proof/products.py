@@ -7,12 +7,12 @@ power or a logarithm g, (h g)'' = g'' (h + 2 h' g' / g''), and the bracket is af
 import numpy as np
 
 from nnoa.oracle.proof.curves import EXP, LOG, POWER
-from nnoa.oracle.proof.pool import MIRROR, Block, Flag, Kind, Pool, doubts
+from nnoa.oracle.proof.pool import MIRROR, Block, Flag, Kind, Pool, doubts, elements
 
 MAX_STEPS = 300
 MAX_TERMS = 2_000_000
 ROUNDING = 4e-15  # of an affine function's size at the end of its range
-# A bracket that is wrong by a share s of its size bends the product the wrong way by about s ** 3.
+# An exponential's bracket that has the wrong sign for s of its argument causes an error of about s ** 3.
 BRACKET_ROUNDING = 1e-6
 
 
@@ -46,21 +46,20 @@ class AffineProducts:
         found = np.bitwise_or.reduce(each, 1)
         if block.kind is Kind.SUM:
             return found
-        t = h["id"]
-        positive, negative = _signs(h["scale"], h["offset"], self.pool.lo[t], self.pool.hi[t])
+        lo, hi = self.pool.bounds(elements(h["id"]))
+        positive, negative = _signs(h["scale"], h["offset"], lo, hi)
         return found | doubts(positive, negative & ~positive)
 
     def _of_curve(self, h: np.ndarray, block: Block, ids: np.ndarray, x: np.ndarray) -> np.ndarray:
         assert block.curve is not None
         p = block.exponent[ids - block.start]
         slope = h["scale"] / x["scale"]  # of h, in the curve's argument x
-        lead, rest = slope, h["offset"] - slope * x["offset"]
+        rest = h["offset"] - slope * x["offset"]
         size = np.abs(h["offset"]) + np.abs(slope * x["offset"])
         rest = np.where(np.abs(rest) <= ROUNDING * size, 0.0, rest)
         lo, hi = self.pool.bounds(x)
         if block.curve is EXP:
-            # Here x has a natural unit, so the bracket is 2 * slope in size wherever h and 2 h' cancel.
-            ends = lead * np.array([lo, hi]) + rest + 2 * slope
+            ends = slope * np.array([lo, hi]) + rest + 2 * slope
             slack = BRACKET_ROUNDING * np.abs(slope) * np.minimum(hi - lo, 1)
             positive, negative = ends.min(0) >= -slack, ends.max(0) <= slack
         else:

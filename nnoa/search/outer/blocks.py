@@ -41,13 +41,14 @@ class Block:
 def find_blocks(
     program: Program,
     supports: sp.csr_array,
+    wanted: np.ndarray,
     required: np.ndarray,
     tolerance: float,
     checkpoint: Callable[[], None],
 ) -> list[Block]:
-    """Blocks for as many terms as allow one. `supports` is [terms, n]."""
+    """Blocks for as many wanted terms as allow one. `supports` is [terms, n]."""
     sizes = np.diff(supports.indptr)
-    small = (sizes > 0) & (sizes <= np.where(required, AFFORDABLE.variables, WORTHWHILE.variables))
+    small = wanted & (sizes > 0) & (sizes <= np.where(required, AFFORDABLE.variables, WORTHWHILE.variables))
     if not program.integer.any() or not small.any():
         return []
     rows = _ShortRows(program)

@@ -13,6 +13,7 @@ from nnoa.search.context import Search
 from nnoa.search.outer.leaves import Leaves, Polytope
 from nnoa.search.outer.pool import Pool
 from nnoa.search.outer.scales import Scales, objective_unit
+from nnoa.search.outer.switches import Switch
 from nnoa.search.outer.tangents import Tangents
 from nnoa.search.outer.terms import Terms
 from nnoa.search.tracker import Stop
@@ -51,8 +52,10 @@ class Relaxation:
         polytope: Polytope,
         known: np.ndarray,
         scales: Scales,
+        switches: dict[int, Switch],
     ) -> None:
-        """`known` holds the value of each leaf that has no free variable."""
+        """`known` holds the value of each leaf that has no free variable. `switches` are by term."""
+        self._switches = switches
         self.search, self.terms, self.leaves, self.polytope = search, terms, leaves, polytope
         self.curved = (leaves.dimension > 0) | ~np.isfinite(known)
         self.known = np.where(self.curved, 0.0, known)
@@ -223,7 +226,11 @@ class Relaxation:
         count = len(leaf)
         cuts = np.arange(count)
         by_weight = sp.csr_array((intercept, leaf, np.arange(count + 1)), shape=(count, len(self.leaves)))
-        lifted = (self.pool.slopes(first) @ self.leaves.copy + by_weight @ self.leaves.weight).tocoo()
+        slopes = self.pool.slopes(first)
+        lifted = slopes @ self.leaves.copy + by_weight @ self.leaves.weight
+        if self._switches:
+            lifted = lifted + self._lifts(leaf, slopes, intercept)
+        lifted = lifted.tocoo()
         row, column, value = lifted.row, lifted.col, lifted.data / self.units[leaf][lifted.row]
 
         # A dropped coefficient moves to the right-hand side at its worst, so the cut stays valid.
@@ -242,3 +249,17 @@ class Relaxation:
         value = np.append(value[~moved], -np.ones(count)) * scale[row]
         matrix = sp.csr_array((value, (row, column)), shape=(count, len(self._lb)))
         self._master.add_rows(matrix, np.full(count, -np.inf), limit * scale)
+
+    def _lifts(self, leaf: np.ndarray, slopes: sp.csr_array, intercept: np.ndarray) -> sp.csr_array:
+        """What each cut gains while its switch is off, as a row over (columns, 1)."""
+        entries: list[tuple[float, int, int]] = []
+        for cut, term in enumerate(self.leaves.term[leaf].tolist()):
+            if switch := self._switches.get(term):
+                slope = slopes.data[slopes.indptr[cut] : slopes.indptr[cut + 1]]
+                lift = min(switch.lift(slope, intercept[cut]), STEEPEST * self.units[leaf[cut]])
+                entries += [(lift * (2 * switch.off - 1), cut, switch.flag)]
+                entries += [(lift * (1 - switch.off), cut, self._width)]
+        value, row, column = np.reshape(entries, (-1, 3)).T
+        return sp.csr_array(
+            (value, (row.astype(int), column.astype(int))), shape=(len(leaf), self._width + 1)
+        )

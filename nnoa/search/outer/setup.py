@@ -5,9 +5,10 @@ import numpy as np
 from nnoa.search.context import Search
 from nnoa.search.outer.blocks import Block, find_blocks
 from nnoa.search.outer.cutter import Cutter
-from nnoa.search.outer.leaves import Leaves, Polytope, lay_out
+from nnoa.search.outer.leaves import Leaves, lay_out
 from nnoa.search.outer.relaxation import Relaxation
 from nnoa.search.outer.scales import Scales
+from nnoa.search.outer.switches import Switch, find_switches
 from nnoa.search.outer.tangents import Tangents, tangents_at
 from nnoa.search.outer.terms import Terms
 
@@ -27,7 +28,14 @@ def build_cutter(search: Search, doubtful: np.ndarray | None, hulls: bool, worst
     if required.any():
         _try_one_setting(search, terms, required)
     tolerance, checkpoint = search.options.feasibility_tol, search.tracker.checkpoint
-    blocks = find_blocks(program, support[terms.piece], required, tolerance, checkpoint) if hulls else []
+    blocks: list[Block] = []
+    switches: dict[int, Switch] = {}
+    if hulls:
+        supports = support[terms.piece]
+        mixed = supports @ (~program.integer).astype(float) > 0
+        switches = find_switches(program, terms, supports, mixed & ~required)
+        wanted = ~np.isin(np.arange(len(terms)), list(switches))
+        blocks = find_blocks(program, supports, wanted, required, tolerance, checkpoint)
     while True:
         if not np.isin(np.flatnonzero(required), [term for block in blocks for term in block.terms]).all():
             raise NotConvexBySetting
@@ -38,8 +46,14 @@ def build_cutter(search: Search, doubtful: np.ndarray | None, hulls: bool, worst
         defined = np.any([np.isfinite(sample.intercept) for sample in samples], axis=0)
         sound = _without(blocks, set(leaves.term[~defined].tolist()))
         if len(sound) == len(blocks):
-            return _cutter(search, terms, leaves, polytope, samples, worst_only)
+            break
         blocks = sound
+    known = np.fmax.reduce([sample.value for sample in samples])
+    sizes = _term_sizes(terms, leaves, samples)
+    anchor = search.anchors[0]
+    level = float(terms.cost @ sizes + np.abs(program.cost) @ np.maximum(np.abs(anchor), 1.0)) or 1.0
+    scales = Scales.fit(search, terms, anchor, sizes, level)
+    return Cutter(Relaxation(search, terms, leaves, polytope, known, scales, switches), worst_only, level)
 
 
 def seed_cuts(cutter: Cutter) -> None:
@@ -105,22 +119,12 @@ def _sample_anchors(search: Search, terms: Terms, leaves: Leaves) -> list[Tangen
     return samples or [Tangents(*[np.zeros(0)] * 4)]
 
 
-def _cutter(
-    search: Search,
-    terms: Terms,
-    leaves: Leaves,
-    polytope: Polytope,
-    samples: list[Tangents],
-    worst_only: bool,
-) -> Cutter:
-    program, anchor = search.program, search.anchors[0]
-    known = np.fmax.reduce([sample.value for sample in samples])
+def _term_sizes(terms: Terms, leaves: Leaves, samples: list[Tangents]) -> np.ndarray:
+    """At the anchor where each is smallest: a huge value is far more often an overshoot than the scale."""
     with np.errstate(invalid="ignore"):
         spans = [
             np.abs(s.value) + leaves.total(np.abs(s.slope) * np.minimum(np.abs(s.at), 1.0)) for s in samples
         ]
     sizes = np.zeros(len(terms))
     np.maximum.at(sizes, leaves.term, np.nan_to_num(np.fmin.reduce(spans), nan=0.0, posinf=0.0))
-    level = float(terms.cost @ sizes + np.abs(program.cost) @ np.maximum(np.abs(anchor), 1.0)) or 1.0
-    scales = Scales.fit(search, terms, anchor, sizes, level)
-    return Cutter(Relaxation(search, terms, leaves, polytope, known, scales), worst_only, level)
+    return sizes

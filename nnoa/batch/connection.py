@@ -1,11 +1,12 @@
 """The Ray cluster that a batch runs on."""
 
 import os
+import secrets
 import site
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -28,6 +29,7 @@ def connected() -> Iterator[ModuleType]:
                 yield ray
             finally:
                 ray.shutdown()
+                _forget_token(ray)
 
 
 def restore_home() -> None:
@@ -45,11 +47,13 @@ def _start_private_cluster(home: Path) -> ModuleType:
         USERPROFILE=str(home),
         NNOA_HOME=str(Path.home()),
         PYTHONUSERBASE=site.getuserbase(),
+        RAY_AUTH_TOKEN=secrets.token_hex(32),
         RAY_USAGE_STATS_ENABLED="0",
         RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",  # On any system, this selects loopback.
     ):
         ray = require("ray", "ray")
-        # Ray reads that last setting once, on import, which may have come earlier.
+        _forget_token(ray)
+        # Ray reads the loopback setting once, on import, which may have come earlier.
         constants = vars(ray._private.ray_constants)
         chosen, constants["ENABLE_RAY_CLUSTER"] = constants.get("ENABLE_RAY_CLUSTER"), False
         try:
@@ -57,6 +61,12 @@ def _start_private_cluster(home: Path) -> ModuleType:
         finally:
             constants["ENABLE_RAY_CLUSTER"] = chosen
     return ray
+
+
+def _forget_token(ray: ModuleType) -> None:
+    """Ray caches one token for the process, and a private cluster has its own."""
+    with suppress(AttributeError):  # Older releases have no tokens.
+        ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
 
 
 @contextmanager

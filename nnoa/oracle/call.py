@@ -54,7 +54,7 @@ class Call:
         """Problems that get the same kernel can have their rows evaluated together."""
         if function is self.prepared and seeds is None:
             return self._kernel
-        key = (function, None if seeds is None else hashlib.blake2b(seeds).digest())
+        key = (function, None if seeds is None else hashlib.blake2b(seeds.data).digest())
         return self.shared.recent(
             self.key, key, lambda: Kernel(self.prepared, function, seeds, self._batch_size)
         )

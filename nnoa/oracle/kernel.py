@@ -100,7 +100,8 @@ class Kernel:
         self, inputs: list[Tensor], seeds: Tensor, meter: Meter, finite: bool
     ) -> tuple[Tensor, list[Tensor]]:
         """One pass over a copy of each point for each seed; several if the seeds alone exceed a chunk."""
-        points, gradients = len(inputs[0]), []
+        points = len(inputs[0])
+        gradients: list[Tensor] = []
         for block in seeds.split(max(1, self.chunk // points)):
             if gradients:
                 meter.checkpoint()

@@ -197,7 +197,7 @@ def _best_way(
     ways = [(torch.float64, False), (torch.float64, True), (torch.float32, False), (None, False)]
     if device.type in WITHOUT_FLOAT64:
         ways = [(torch.float32, False), (torch.float32, True), (None, False)]
-    working = []
+    working: list[Prepared] = []
     for way in ways:
         try:
             prepared = copy(*way)

@@ -29,7 +29,7 @@ class Unbatched(nn.Module):
         self._vectorises = True
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        arguments: dict[int | str, Any] = {**dict(enumerate(args)), **kwargs}
+        arguments: dict[int | str, Any] = dict([*enumerate(args), *kwargs.items()])
         batched = {key: value for key, value in arguments.items() if isinstance(value, Tensor)}
 
         def at_point(*row: Tensor) -> Any:

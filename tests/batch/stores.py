@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 import nnoa
+from nnoa.batch import local
 
 
 class Loss(torch.nn.Module):
@@ -49,12 +50,13 @@ def assert_solved(results, parameters, loss=None):
 
 
 def die_after(directory, stored):
-    """Forty stores and then endless ones, until enough results are on disk and the process is killed."""
-    for store in itertools.cycle(stores(40)):
+    """Stores without end, until enough results are on disk and the process is killed."""
+    for store in itertools.cycle(stores(10)):
         if len(list(Path(directory).glob("0*.json"))) >= stored:
             os.kill(os.getpid(), signal.SIGKILL)
         yield store
 
 
 if __name__ == "__main__":
+    local.IN_FLIGHT = 2
     build().solve_batch(die_after(sys.argv[1], 3), workers=1, checkpoint=sys.argv[1])

@@ -78,7 +78,7 @@ def test_a_killed_run_resumes_in_another_process(tmp_path, solved):
     killed = subprocess.run([sys.executable, family.__file__, tmp_path], timeout=300)
     assert killed.returncode == -signal.SIGKILL
     stored = len(list(tmp_path.glob("0*.json")))
-    assert 3 <= stored < 40
-    assert_solved(build().solve_batch(stores(40), checkpoint=tmp_path, workers=1), stores(40))
-    assert len(solved) == 40 - stored
-    assert len(list(tmp_path.glob("0*.json"))) == 40
+    assert 3 <= stored < 10
+    assert_solved(build().solve_batch(stores(10), checkpoint=tmp_path, workers=1), stores(10))
+    assert len(solved) == 10 - stored
+    assert len(list(tmp_path.glob("0*.json"))) == 10

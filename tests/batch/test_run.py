@@ -87,14 +87,13 @@ def test_a_generator_is_read_only_as_problems_finish(monkeypatch):
 
     def noting(parameters):
         forms.append(weakref.ref(form := compile_form(parameters)))
-        gc.collect(1)
+        gc.collect()
         alive.append(sum(form() is not None for form in forms))
         return form
 
     monkeypatch.setattr(problem, "_compile", noting)
     gc.freeze()  # so that full collections are quick
     try:
-        monkeypatch.setattr(gc, "collect", lambda _, collect=gc.collect: collect())
         assert_solved(problem.solve_batch(iter(stores(12)), workers=1), stores(12))
     finally:
         gc.unfreeze()

@@ -38,7 +38,7 @@ def build(case: Case, layout: str = "flat") -> nnoa.Problem:
     position = np.argsort(np.concatenate(groups))
     z = nnoa.concatenate(arrays)[position]
 
-    def call(module: nn.Module):  # type: ignore[no-untyped-def]
+    def call(module: nn.Module) -> nnoa.Expression:
         return nnoa.call(module if layout == "flat" else _Reordered(module, position), *arrays)
 
     equal = case.lo == case.hi

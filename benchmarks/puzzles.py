@@ -103,16 +103,20 @@ def _least(values: np.ndarray) -> float | None:
 
 def _small(name: str, rng: np.random.Generator, convex: bool, continuous: int) -> Case:
     """Its rows involve only the integers, with whole coefficients, so no tolerance decides feasibility."""
-    n, height = continuous + rng.integers(1, 5), rng.integers(0, 4)
+    n, height = continuous + int(rng.integers(1, 5)), rng.integers(0, 4)
     lb = rng.integers(-2, 1, n).astype(float)
     ub, integer = lb + rng.integers(1, 5, n), np.arange(n) >= continuous
     rows = rng.integers(-3, 4, (height, n)) * integer.astype(float)
     hi = rows @ rng.integers(lb, ub + 1) + rng.choice([-2, 0, 0, 0, 0.5, 1, 3], height)
     lo = hi - rng.choice([0, 2, np.inf], height, p=[0.1, 0.1, 0.8])
-    f = Terms(rng, n, rng.integers(1, 4), convex, summed=rng.random() < 0.5) if rng.random() < 0.9 else None
+    f = (
+        Terms(rng, n, int(rng.integers(1, 4)), convex, summed=rng.random() < 0.5)
+        if rng.random() < 0.9
+        else None
+    )
     case = Case(name, "min", lb, ub, integer, sp.csr_array(rows), lo, hi, rng.normal(size=n), rng.normal(), f)
     if f is None or rng.random() < 0.5:
-        g = case.g = Terms(rng, n, rng.integers(1, 3), convex, summed=rng.random() < 0.5)
+        g = case.g = Terms(rng, n, int(rng.integers(1, 3)), convex, summed=rng.random() < 0.5)
         values = _values(g, _settings(case))
         level = np.quantile(values, rng.uniform(0.1, 0.9), axis=0) + rng.normal(0.2, 0.2)
         while (close := (abs(values - level) < 1e-3).any(0)).any():
@@ -216,7 +220,7 @@ def planted(rng: np.random.Generator) -> Puzzle:
     slack = rng.choice([0, 0, 1], height)
     hi = rows @ best + slack
     lo = np.where((slack == 0) & (rng.random(height) < 0.3), hi, -np.inf)
-    f, g = (Terms(rng, n, rng.integers(1, count), True, summed=rng.random() < 0.5) for count in (n + 1, 3))
+    f, g = (Terms(rng, n, int(rng.integers(1, end)), True, summed=rng.random() < 0.5) for end in (n + 1, 3))
     g.level = torch.tensor(_values(g, best[None])[0])
 
     z = torch.tensor(best[None], requires_grad=True)

@@ -90,7 +90,7 @@ def draw(seed: int) -> Trial:
     factor = float(factors(1, -6, 6)[0])
     case = rewrite.scale_rows(case, factors(len(case.lo), -1, 4))
     case = rewrite.change_units(rewrite.scale_objective(case, factor), factors(len(case.lb), -3, 1))
-    options = dict(OPTIONS[rng.integers(len(OPTIONS))]) if rng.random() < 0.3 else {}
+    options = dict(OPTIONS[int(rng.integers(len(OPTIONS)))]) if rng.random() < 0.3 else {}
     if rng.random() < 0.3 and find_spec("highspy"):
         options["solver"] = "highs"
     if rng.random() < 0.5 and case.convex:

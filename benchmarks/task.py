@@ -65,6 +65,8 @@ class Answer:
 
 @dataclass(frozen=True)
 class Run:
+    """A task's outcome, with all that is needed to judge it later."""
+
     task: Task
     status: str
     seconds: float

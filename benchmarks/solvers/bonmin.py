@@ -3,7 +3,7 @@
 A setting is an algorithm (B-BB, B-OA, B-Hyb, B-QG or B-Ecp), with "-lbfgs" for a limited-memory Hessian.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -41,7 +41,7 @@ class _Callback(ca.Callback):
     def get_sparsity_out(self, i: int) -> ca.Sparsity:
         return self._output
 
-    def eval(self, args: list[ca.DM]) -> list[Any]:
+    def eval(self, args: Sequence[ca.DM]) -> list[Any]:
         return [self._evaluate(*(torch.tensor(arg.full().ravel()) for arg in args))]
 
     def has_jacobian(self) -> bool:

@@ -21,19 +21,19 @@ SETTINGS: dict[str, dict[str, Any]] = {
 
 
 def solve(case: Case, task: Task) -> Answer:
-    technique = task.setting.removeprefix("no-") if task.setting.startswith("no-") else None
+    technique: Any = task.setting.removeprefix("no-") if task.setting.startswith("no-") else None
     options = {"convex": case.convex or None} | SETTINGS["" if technique else task.setting]
     started = time.perf_counter()
     problem = problems.build(case, task.layout)
     building = time.perf_counter() - started
     with without(technique) if technique else nullcontext():
         result = problem.solve(time_limit=task.limit, rel_gap=REL_GAP, abs_gap=ABS_GAP, threads=1, **options)
-    improvements = [entry for entry in result.history if entry.improved and entry.objective is not None]
+    improvements = [entry for entry in result.history if entry.improved]
     return Answer(
         status=str(result.status),
         x=problems.solution(result, task.layout),
         objective=result.objective,
         bound=result.bound,
-        progress=[(building + entry.time, entry.objective) for entry in improvements],
+        progress=[(building + e.time, e.objective) for e in improvements if e.objective is not None],
         note=result.convexity,
     )

@@ -49,7 +49,7 @@ def test_variables_and_objective_take_the_formats_defaults(read):
         "<value><el>5</el><el>5</el><el>5</el><el>-1</el></value>",
         '<start><el mult="2" incr="3">0</el><el>4</el></start><colIdx><el mult="3" incr="1">0</el><el>1</el>'
         '</colIdx><value><el mult="3">5</el><el>-1</el></value>',
-        '<start><el>0</el><el>1</el><el>3</el><el>4</el></start>'
+        "<start><el>0</el><el>1</el><el>3</el><el>4</el></start>"
         '<rowIdx><el mult="2">0</el><el>1</el><el>0</el>'
         "</rowIdx><value><el>5</el><el>5</el><el>-1</el><el>5</el></value>",
     ],

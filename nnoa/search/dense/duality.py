@@ -14,7 +14,7 @@ from nnoa.search.dense.sqp import Iterates
 
 @dataclass(frozen=True)
 class Minorant:
-    """A feasible point costs `level` or more, or else `least` + |slope| @ (its distance from the best corner)."""
+    """A feasible point costs at least `level`, or `least` + |slope| @ (its way from the best corner)."""
 
     least: np.ndarray  # [B]
     slope: np.ndarray  # [B, n]

@@ -20,16 +20,16 @@ class Pool:
     """Nodes are large, so they stay in their slots and only indices are sorted."""
 
     def __init__(self, root: Nodes) -> None:
-        self._slots = root[np.zeros(64, dtype=int)]
-        self._open = np.arange(64) == 0
-        self._node_bytes = sum(column.nbytes for column in vars(root).values())
+        self._slots = root[np.zeros(8, dtype=int)]
+        self._open = np.arange(8) == 0
+        self.node_bytes = sum(column.nbytes for column in vars(root).values())
 
     def __len__(self) -> int:
         return int(self._open.sum())
 
     @property
     def bytes(self) -> int:
-        return len(self) * self._node_bytes
+        return len(self) * self.node_bytes
 
     @property
     def bound(self) -> float:

@@ -13,6 +13,7 @@ from nnoa.search.dense.functions import Functions, Sample, units
 from nnoa.search.dense.qp import Step, apply, compliance, solve_qp
 
 SMALLEST_STEP = 1e-10  # in units
+MEASURED_CELLS = 4_000_000  # of the Jacobians in one batch of differences
 
 
 @dataclass
@@ -63,7 +64,7 @@ def begin(functions: Functions, sample: Sample, lb: np.ndarray, ub: np.ndarray) 
     )
     diagonals = np.stack([sizes[:, :1] / unit**2, (functions.curved > 0) / unit**2], 1)
     return Iterates(
-        **vars(sample),
+        **{name: column.copy() for name, column in vars(sample).items()},  # steps change them in place
         lb=np.broadcast_to(lb, (count, n)).copy(),
         ub=np.broadcast_to(ub, (count, n)).copy(),
         curvature=2 * diagonals[..., None] * np.eye(n),
@@ -81,6 +82,14 @@ def begin(functions: Functions, sample: Sample, lb: np.ndarray, ub: np.ndarray) 
 
 def measure_curvature(functions: Functions, state: Iterates) -> None:
     """Replace the BFGS matrices by differences of gradients, made positive definite."""
+    n = state.x.shape[1]
+    chunk = max(MEASURED_CELLS // (n * state.jacobian[0].size), 1)
+    for first in range(0, len(state), chunk):
+        rows = np.arange(len(state))[first : first + chunk]
+        state.curvature[rows] = _measured(functions, state[rows])
+
+
+def _measured(functions: Functions, state: Iterates) -> np.ndarray:
     program, (count, n) = functions.search.program, state.x.shape
     unit = units(functions.search, state.x)
     reach = min(0.05, max(1e-4, 10 * np.sqrt(functions.precision.max())))
@@ -96,6 +105,7 @@ def measure_curvature(functions: Functions, state: Iterates) -> None:
     spectrum = np.maximum(np.abs(spectrum), 1e-6 * np.abs(spectrum).max(2, keepdims=True))
     scaled = (basis * spectrum[:, :, None]) @ basis.swapaxes(2, 3)
     state.curvature[usable] = scaled / (unit[:, :, None] * unit[:, None])[:, None]
+    return state.curvature
 
 
 def aim(functions: Functions, state: Iterates) -> None:

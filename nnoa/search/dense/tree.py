@@ -14,9 +14,10 @@ from nnoa.search.dense.functions import Functions
 from nnoa.search.dense.pool import Nodes, Pool
 from nnoa.search.dense.watch import TangentWatch
 
-MAX_VARIABLES = 100
-MAX_ROWS = 100
-POOL_BYTES = 200e6  # past half of this the search goes depth first; past all of it, it gives up
+MAX_VARIABLES = 200
+MAX_ROWS = 150
+WIDE_PIECE = 20  # variables; tangents close slowly on such a piece, whatever else the problem has
+POOL_BYTES = 300e6  # past half of this the search goes depth first; past all of it, it gives up
 INTEGRALITY = 1e-6
 PATIENCE = 30  # steps, plus one per variable, after which a node has stalled
 MAX_STALLED = 3
@@ -31,13 +32,13 @@ def suits(search: Search) -> bool:
     program, support = search.program, search.oracle.pieces.support
     free = program.lb < program.ub
     rows = len(program.row_lo) + len(program.nl_lo)
-    if free.sum() > MAX_VARIABLES or len(free) > 2 * MAX_VARIABLES or rows > MAX_ROWS:
+    if len(free) > MAX_VARIABLES or rows > MAX_ROWS:
         return False
     # A free variable inside a module gives its tangents no least value.
     if not np.isfinite(program.ub - program.lb)[support.indices].all():
         return False
     widest = np.diff(support.indptr)[program.needs.any(0)].max(initial=0)
-    return bool(widest >= max(2, free.sum() / 2))
+    return bool(widest >= np.clip(free.sum() / 2, 2, WIDE_PIECE))
 
 
 def branch_and_bound(search: Search) -> None:
@@ -108,7 +109,7 @@ class _Tree:
         self._tracker.record("tree")
 
     def _choose(self) -> Nodes:
-        width = int(np.clip(len(self._pool) // 2, 16, 128))
+        width = int(min(np.clip(len(self._pool) // 2, 16, 128), POOL_BYTES / 20 / self._pool.node_bytes))
         if self._pool.bytes > POOL_BYTES / 2:
             return self._pool.pop(0, width)
         return self._pool.pop(width, 4)

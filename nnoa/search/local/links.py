@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from nnoa.search.program import Program
 
-LEVELS = (0.0, 0.25, 0.5, 0.75, 1.0)  # where in its new range a variable that is switched on is tried
+LEVELS = 5  # at how many points of its new range a variable that is switched on is tried
 SLACK = 1e-9
 
 
@@ -43,7 +43,7 @@ class Links:
         np.minimum.at(ub.T, self._tied, ends.max(0))
         return _ordered(lb, ub, program.ub)
 
-    def carry(self, x: np.ndarray, steps: sp.csr_array) -> sp.csr_array:
+    def carry(self, x: np.ndarray, steps: sp.csr_array, levels: int = LEVELS) -> sp.csr_array:
         """Integer steps [K, n] that take tied variables along. One that switches any on becomes several."""
         step, variable, lb, ub = self._new_ranges(x, steps)
         was_lb, was_ub = self.box(x[None])
@@ -52,7 +52,7 @@ class Links:
         room = np.where(np.isfinite(ub - lb), ub - lb, 1.0)
         floor = np.where(np.isfinite(lb), lb, np.minimum(nearest, ub - 1.0))
         variants = []
-        for level in LEVELS:
+        for level in np.linspace(0, 1, levels):
             change = np.where(opened, floor + level * room, nearest) - x[variable]
             carried = steps + sp.csr_array((change, (step, variable)), shape=steps.shape)
             variants.append(carried[np.unique(step[opened])] if variants else carried)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nnoa.search.dense.functions import Functions
-from nnoa.search.local.links import Links
+from nnoa.search.local.links import LEVELS, Links
 from nnoa.search.local.moves import Moves
 from nnoa.search.local.steps import Stepper
 
@@ -25,6 +25,7 @@ class Neighbours:
         self._readers = sp.csr_array((np.ones(support.nnz), support.indices, support.indptr), support.shape).T
         side_by_side = len(program.lb) // max(np.diff(support.indptr).max(initial=1), 1)
         self._limit = min(ROWS * side_by_side, MAX_MOVES)
+        self._levels = LEVELS if side_by_side < 10 else 2 * LEVELS - 1
         self._integers = int((program.integer & (program.lb < program.ub)).sum())
 
     def of(self, x: np.ndarray, multipliers: np.ndarray) -> Iterator[np.ndarray]:
@@ -32,22 +33,24 @@ class Neighbours:
         many = self._integers > MANY_INTEGERS
         singles = self._moves.singles(x, self._limit)
         pairs = self._moves.pairs(x, singles, self._limit, short=many)
-        steps = self._links.carry(x, sp.csr_array(sp.vstack([singles, pairs], format="csr")))
+        steps = self._links.carry(x, sp.csr_array(sp.vstack([singles, pairs], format="csr")), self._levels)
         pieces = self._search.oracle.values(x[None])
         effects = self._effects(x, pieces[0], steps)
         defined = np.flatnonzero(np.isfinite(effects.sum(1)))
         steps, effects = steps[defined], effects[defined]
-        if many:
+        broken = _totals(self._links.breaks, self._links.given @ x, sp.csr_array(steps @ self._links.given.T))
+        if many or broken.all():
             lb, ub = self._links.box(x[None])
-            counts = [self._integers, self._integers // 10, 3]
+            counts = sorted({self._integers, max(self._integers // 10, 3), 3}, reverse=True)
             yield from self._stepper.combine(x, (lb < ub)[0], steps, effects, counts)
-        for i in self._order(x, pieces, steps, effects, multipliers):
+        mildest = np.flatnonzero(broken == broken.min(initial=np.inf))
+        for i in mildest[self._order(x, pieces, steps[mildest], effects[mildest], multipliers)]:
             point, cells = x.copy(), slice(steps.indptr[i], steps.indptr[i + 1])
             point[steps.indices[cells]] += steps.data[cells]
             yield point
 
     def _effects(self, x: np.ndarray, pieces: np.ndarray, steps: sp.csr_array) -> sp.csr_array:
-        """[K, P]: each step's change in the pieces. Steps that touch no piece in common share a module row."""
+        """[K, P]: each step's change in the pieces. Steps with no piece in common share a module row."""
         program, needed = self._search.program, self._search.program.needs.any(0)
         touched = sp.csr_array((abs(steps) @ self._readers).multiply(needed[None]))
         touched.eliminate_zeros()
@@ -72,7 +75,7 @@ class Neighbours:
         multipliers: np.ndarray,
     ) -> np.ndarray:
         """By turns the best as it stands, and the best once the rows are paid for at their multipliers."""
-        functions, links = self._functions, self._links
+        functions = self._functions
         head = sp.csr_array(effects @ functions.weights.T)
         head.resize(steps.shape[0], 1 + len(functions.lo))
         change = sp.csr_array(steps @ functions.linear.T + head)
@@ -82,14 +85,13 @@ class Neighbours:
             over = np.maximum(functions.lo[row] - value, value - functions.hi[row])
             return np.where(over > self._search.options.feasibility_tol, over, 0.0)
 
-        broken = _totals(links.breaks, links.given @ x, sp.csr_array(steps @ links.given.T))
         violation = _totals(excess, functions.combine(x[None], pieces)[0, 1:], rows).round(12)
-        both = np.stack(
-            [np.lexsort((gain + rows @ multipliers, broken)), np.lexsort((gain, violation, broken))]
+        priced, as_it_stands = (
+            np.argsort(gain + rows @ multipliers, kind="stable"),
+            np.lexsort((gain, violation)),
         )
-        order = both.T.ravel()
-        order = order[np.sort(np.unique(order, return_index=True)[1])]
-        return order[broken[order] == broken.min(initial=np.inf)]
+        order = np.stack([priced, as_it_stands], 1).ravel()
+        return order[np.sort(np.unique(order, return_index=True)[1])]
 
 
 def _totals(

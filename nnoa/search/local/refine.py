@@ -1,4 +1,4 @@
-"""Exact refinement of rough points: batched SQP where dense algebra fits, LP steps through the master elsewhere."""
+"""Exact refinement: batched SQP where dense algebra fits, and LP steps through the master elsewhere."""
 
 import numpy as np
 

@@ -29,6 +29,7 @@ DIVE_STAGES = 4
 MAX_ROUNDS = 12
 MAX_WALK = 30
 REFINE_ATTEMPTS = 3
+MAX_SWARM = 64
 SWARM_CELLS = 100_000  # a swarm's size times the variables, rows and slopes of each point
 PIECE_CELLS = 50  # a piece may be a whole network
 PROGRESS = 1e-4  # the least relative gain that keeps the search going
@@ -54,10 +55,12 @@ class _LocalSearch:
         self._integers = program.integer & (program.lb < program.ub)
         self._elite = Elite(self._integers, PROGRESS)
         self._tried: set[bytes] = set()  # integer choices that have had a descent
+        self._repairs = 0
 
         support = search.oracle.pieces.support
         size = len(program.lb) + len(program.row_lo) + support.nnz + PIECE_CELLS * support.shape[0]
-        self._width = int(np.clip(SWARM_CELLS // size, 4, 64))
+        affordable = min(SWARM_CELLS // size, 4 * (search.options.batch_size or MAX_SWARM))
+        self._width = int(np.clip(affordable, 4, MAX_SWARM))
         self._refined = 4 if self._refiner.dense else 1
         free = int((program.lb < program.ub).sum())
         self._patience = 1 if free <= 4 or not self._refiner.dense else 2 if free <= 12 else 4
@@ -71,7 +74,9 @@ class _LocalSearch:
             self._tracker.record("multistart")
             self._walk()
             idle = 0 if self._elite.gains > gains else idle + 1
-            if self._tracker.closed or idle >= self._patience + (self._tracker.best is None):
+            # Where feasible points are scarce, a round sees few of them.
+            scarce = self._tracker.best is None or (self._refiner.dense and self._repairs > 0)
+            if self._tracker.closed or idle >= self._patience + scarce:
                 break
         if members := self._elite.best(self._refined):
             best = Swarm.at(np.array([m.x for m in members]), np.array([m.multipliers for m in members]))
@@ -92,6 +97,7 @@ class _LocalSearch:
     def _multistart(self) -> None:
         plans = np.array([member.x for member in self._elite.best(8)] if self._tried else [])
         points, lb, ub = starts.choose(self._functions, plans, self._width)
+        self._tracker.offer(points[: self._refined])  # something to return if time runs out in the descent
         relaxed = self._descent.run(self._swarm(points), lb, ub, RELAXED)
         swarm = self._dive(relaxed, lb, ub)
         # Rounding may break rows that no descent can mend.
@@ -118,6 +124,7 @@ class _LocalSearch:
         return Swarm.at(self._whole(swarm.x), swarm.multipliers)
 
     def _repaired(self, target: np.ndarray) -> np.ndarray:
+        self._repairs += 1
         point = repair(self._search, target, insist=not self._tried)
         if point is None:
             return self._whole(target)
@@ -147,7 +154,7 @@ class _LocalSearch:
         return swarm[swarm.order]
 
     def _refine(self, swarm: Swarm, steps: int = 15, precision: float = PROGRESS / 10) -> None:
-        """Refine and admit the first few points that differ in their integers, and more if none is feasible."""
+        """Refine and admit the first few points with distinct integers, and more if none is feasible."""
         if self._integers.any():
             swarm = swarm[np.sort(np.unique(swarm.x[:, self._integers], axis=0, return_index=True)[1])]
         for first in range(0, len(swarm), self._refined)[:REFINE_ATTEMPTS]:

@@ -39,7 +39,7 @@ def _scatter(search: Search, count: int) -> np.ndarray:
 
 
 def _screened(functions: Functions, count: int) -> np.ndarray:
-    """Of many random points, the best, which may sit in a narrow well, and as many others that are defined."""
+    """Of many random points, the best, which may sit in a narrow well, and as many other defined ones."""
     points = _scatter(functions.search, SCREENED * count)
     values = functions.values(points)
     defined = np.isfinite(values).all(1)

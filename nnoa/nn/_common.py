@@ -11,7 +11,7 @@ def check_sizes(hidden: Sequence[int], **sizes: int) -> None:
     if isinstance(hidden, Integral) or len(hidden) == 0:
         raise ValueError(f"hidden must list one width per layer, such as (32, 32); got {hidden!r}")
     for name, size in [*sizes.items(), *(("each width in hidden", width) for width in hidden)]:
-        if not isinstance(size, Integral) or size < 1:
+        if not isinstance(size, int | Integral) or size < 1:
             raise ValueError(f"{name} must be a whole number, at least 1; got {size!r}")
 
 

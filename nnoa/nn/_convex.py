@@ -30,7 +30,7 @@ class ConvexNet(nn.Module):
     ) -> None:
         super().__init__()
         check_sizes(hidden, inputs=inputs, outputs=outputs)
-        if not isinstance(context, Integral) or context < 0:
+        if not isinstance(context, int | Integral) or context < 0:
             raise ValueError(f"context must be the number of context features, or 0; got {context!r}")
         self._inputs, self._context = inputs, context
         self._features = feature_layers(context, hidden) if context else None

@@ -149,7 +149,7 @@ class Algebra:
             return self.multiply(a, self.power(b, -1.0))
 
         if is_constant(b):
-            return self.rescale(a, 1 / numbers(b))
+            return self.rescale(a, np.where(numbers(b) == 0, np.nan, 1 / numbers(b)))
         a, b = np.broadcast_arrays(self.lift(a), b)
         return either((a["id"] == b["id"]) & (b["id"] != 0), by_itself, by_other, a, b)
 
@@ -172,7 +172,8 @@ class Algebra:
 
     def apply(self, curve: Curve, x: Any, p: np.ndarray | None = None) -> np.ndarray:
         def fixed(x: np.ndarray, p: np.ndarray) -> np.ndarray:
-            return self.lift(curve.value(x["offset"], p))
+            pole = (x["offset"] == 0) & (p < 0)  # its sign is that of the zero, which is not tracked
+            return self.lift(np.where(pole, np.nan, curve.value(x["offset"], p)))
 
         x = self.lift(x)
         flat, p = x.ravel(), np.zeros(x.size) if p is None else p.ravel()

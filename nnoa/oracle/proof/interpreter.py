@@ -22,6 +22,9 @@ from nnoa.oracle.proof.pool import VALUE, scaled
 from nnoa.oracle.proof.schedule import Step
 
 IDENTITIES = {"reshape", "squeeze", "unsqueeze", "clone", "_to_copy"}  # once the cast is checked
+# 0 * x is a constant, but whether it is 0.0 or -0.0 depends on x, and these can tell.
+DIVISIONS = {"div", "addcdiv", "reciprocal", "pow", "rsqrt"}
+SIGN_READERS = {"copysign", "signbit", "atan2"}
 SINGLE_RESOLUTION = 1e-4  # float32 may round a value by this share of its range
 
 
@@ -86,9 +89,13 @@ class Interpreter:
 
     def _evaluate(self, node: Node, tensors: dict[int, Any]) -> Tensor:
         try:
-            return apply(node, lambda ref: tensors[ref.index])
+            result = apply(node, lambda ref: tensors[ref.index])
         except (RuntimeError, IndexError, ValueError) as error:  # as for an index that is out of range
             raise UnsupportedError(f"raised {type(error).__name__}") from error
+        name = name_of(node.op)
+        if node.varies and (name in SIGN_READERS or (name in DIVISIONS and result.isinf().any())):
+            raise UnsupportedError("may divide by zero, or read the sign of a zero")
+        return result
 
     def _interpret(self, node: Node, varying: list[int]) -> np.ndarray:
         name = name_of(node.op)

@@ -64,7 +64,7 @@ class AffineProducts:
             positive, negative = ends.min(0) >= -slack, ends.max(0) <= slack
         else:
             lead = -slope if block.curve is LOG else slope * (p + 1) / (p - 1)
-            lo = np.where(block.curve.one_sided(p), np.maximum(lo, 0), lo)
+            lo = np.maximum(lo, np.where(block.curve.one_sided(p), 0.0, -np.inf))
             positive, negative = _signs(lead, rest, lo, hi)
         curve = self.pool.flag[ids] & Flag.NEITHER
         found = np.where(positive, curve, Flag.NEITHER) & np.where(negative, MIRROR[curve], Flag.NEITHER)

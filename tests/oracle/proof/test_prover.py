@@ -178,6 +178,7 @@ def test_affine(function, lb, ub):
     pole_of_a_square=(lambda x: 1 / (x * x), -1, 1),
     hidden_pole=(lambda x: (1 / x).clamp(max=-2), -1, 0),
     hidden_infinity=(lambda x: (x.log() ** 0.75).clamp(max=0.5), 0, 3),
+    signed_zero=(lambda x: torch.sigmoid(1 / (0 * x)), -1, 1),
     hidden_nan=(lambda x: x.log().nan_to_num(), -1, 1),
     nan_in_a_comparison=(lambda x: torch.where(x.log() < 5, x, 1 + 0 * x), -1, 1),
     split_domain=(lambda x: (x**2 - 1) ** 1.5, -2, 2),

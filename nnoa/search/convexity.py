@@ -13,7 +13,7 @@ from nnoa.options import Options
 from nnoa.oracle.evaluator import Evaluator
 from nnoa.oracle.refute import NOISE, find_counterexample
 from nnoa.search.anchors import find_anchors
-from nnoa.search.tighten import tighten, whole_bounds
+from nnoa.search.tighten import tighten
 from nnoa.search.tracker import Tracker
 
 NEEDS = {(True, False): "convex", (False, True): "concave", (True, True): "affine"}
@@ -97,8 +97,7 @@ class _Checker:
         self.form, self.rng = form, np.random.default_rng(0)
         self.lb, self.ub = tighten(form)
         if (self.lb > self.ub).any():  # no point is feasible, but the modules still have a shape
-            lb, ub = whole_bounds(form.lb, form.ub, form.integer)
-            self.lb, self.ub = np.where(lb > ub, form.lb, lb), np.where(lb > ub, form.ub, ub)
+            self.lb, self.ub = np.minimum(form.lb, form.ub), np.maximum(form.lb, form.ub)
         limit = Options.parse(time_limit=ANCHOR_SECONDS)
         tracker = Tracker(form, limit, lambda points: self.oracle.outputs(points), time.perf_counter)
         with Session() as session:

@@ -4,7 +4,7 @@ minimise    cost @ x + piece_cost @ p + constant
 subject to  row_lo <= matrix @ x <= row_hi,  nl_lo <= nl_matrix @ x + nl_weights @ p <= nl_hi
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from nnoa.model.form import StandardForm
 from nnoa.oracle.protocol import Pieces
+from nnoa.search.tighten import propagate
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,14 @@ class Program:
         convex[weights.col[np.where(positive, capped, floored)]] = True
         concave[weights.col[np.where(positive, floored, capped)]] = True
         return np.stack([convex, concave])
+
+    def fix_integers(self, x: np.ndarray, tolerance: float) -> "Program":
+        """The continuous problem that x's integers leave. Its bounds cross if they break a linear row."""
+        lb, ub = (np.where(self.integer, np.round(x), side) for side in (self.lb, self.ub))
+        lb, ub = propagate(self.matrix, self.row_lo, self.row_hi, lb, ub, self.integer, tolerance)
+        rows = np.flatnonzero(abs(self.matrix) @ (lb < ub))
+        matrix, lo, hi = self.matrix[rows], self.row_lo[rows], self.row_hi[rows]
+        return replace(self, lb=lb, ub=ub, matrix=matrix, row_lo=lo, row_hi=hi)
 
     def objective(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """[B], from points [B, n] and their pieces' values [B, P]."""

@@ -21,7 +21,7 @@ from nnoa.search.anchors import find_anchors
 from nnoa.search.context import Search
 from nnoa.search.program import Program
 from nnoa.search.strategy import Strategy
-from nnoa.search.tighten import tighten, whole_bounds
+from nnoa.search.tighten import tighten
 from nnoa.search.tracker import Stop, Tracker
 from nnoa.search.unbounded import has_improving_ray
 
@@ -70,9 +70,7 @@ class _Run:
     def search(self) -> None:
         form, options, tracker = self.form, self.options, self.tracker
         rng, start = np.random.default_rng(options.seed), start_vector(form, options.start)
-        lb, ub = whole_bounds(form.lb, form.ub, form.integer)
-        if techniques.enabled("tighten"):
-            lb, ub = tighten(form, options.feasibility_tol)
+        lb, ub = tighten(form, options.feasibility_tol, by_rows=techniques.enabled("tighten"))
         if (lb > ub).any():
             tracker.raise_bound(np.inf)
             return

@@ -7,18 +7,18 @@ from nnoa.model.form import StandardForm
 
 ROUNDS = 8
 HUGE = 1e12  # a larger implied bound would only harm the master's numerics
+INFINITE = 1e20  # the usual stand-in for no bound, and what the master solvers take it for
 ROUNDING = 1e-14  # of a row's size
 
 
-def tighten(form: StandardForm, tolerance: float = 1e-6) -> tuple[np.ndarray, np.ndarray]:
+def tighten(
+    form: StandardForm, tolerance: float = 1e-6, by_rows: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """The box that the form's linear rows leave. Where lb > ub, they cannot be met."""
-    rows = np.flatnonzero(np.diff(form.output_matrix.indptr) == 0)
+    rows = np.flatnonzero(np.diff(form.output_matrix.indptr) == 0) if by_rows else np.zeros(0, dtype=int)
     matrix, lo, hi = form.matrix[rows], form.row_lo[rows], form.row_hi[rows]
-    return propagate(matrix, lo, hi, form.lb, form.ub, form.integer, tolerance)
-
-
-def whole_bounds(lb: np.ndarray, ub: np.ndarray, integer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.where(integer, np.ceil(lb), lb), np.where(integer, np.floor(ub), ub)
+    lb, ub = np.where(form.lb <= -INFINITE, -np.inf, form.lb), np.where(form.ub >= INFINITE, np.inf, form.ub)
+    return propagate(matrix, lo, hi, lb, ub, form.integer, tolerance)
 
 
 def propagate(
@@ -40,7 +40,7 @@ def propagate(
     keep = np.isfinite(limit)[rows.row] & (rows.data != 0)
     row, column, weight = rows.row[keep], rows.col[keep], rows.data[keep]
     rising = weight > 0
-    lb, ub = whole_bounds(lb, ub, integer)
+    lb, ub = np.where(integer, np.ceil(lb), lb), np.where(integer, np.floor(ub), ub)
     for _ in range(ROUNDS):
         least = weight * np.where(rising, lb[column], ub[column])
         endless = np.isinf(least)

@@ -40,6 +40,9 @@ class Plan:
     value: float
     violation: float
 
+    def __post_init__(self) -> None:
+        self.x.flags.writeable = False  # a search that stepped from it in place would void the check
+
 
 class Tracker:
     """Everything here is in the minimised sense, except the records."""

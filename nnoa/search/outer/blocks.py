@@ -2,11 +2,12 @@
 
 A block is a term's variables, plus the flags that switch them on and off. The rows that lie wholly
 inside it say which integer settings are possible, and what range each leaves the other variables.
+Blocks of one pattern form a family, and are worked out together.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,13 +30,14 @@ AFFORDABLE = _Limits(200, 1024, 1500)  # for a term that is convex only with its
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    variables: np.ndarray  # [k], sorted
-    lo: np.ndarray  # [settings, k]; lo == hi for the integers
+class Family:
+    """Blocks with the same integer settings, in which the same variables are free."""
+
+    variables: np.ndarray  # [blocks, k], each row sorted
+    lo: np.ndarray  # [blocks, settings, k]; lo == hi for the integers
     hi: np.ndarray
-    implied_rows: np.ndarray  # linear rows that the hull of the settings makes redundant
+    implied_rows: np.ndarray  # linear rows that the hulls make redundant
     required: bool  # a term here is not convex across settings, so they must not be mixed
-    terms: list[int] = field(default_factory=list)
 
 
 def find_blocks(
@@ -45,36 +47,37 @@ def find_blocks(
     required: np.ndarray,
     tolerance: float,
     checkpoint: Callable[[], None],
-) -> list[Block]:
-    """Blocks for as many wanted terms as allow one. `supports` is [terms, n]."""
-    sizes = np.diff(supports.indptr)
-    small = wanted & (sizes > 0) & (sizes <= np.where(required, AFFORDABLE.variables, WORTHWHILE.variables))
-    if not program.integer.any() or not small.any():
-        return []
-    rows = _ShortRows(program)
-    blocks: list[Block] = []
-    homes: dict[int, list[tuple[set[int], Block]]] = defaultdict(list)
-    # Larger terms go first, so that smaller ones can share their blocks.
-    for term in np.lexsort((-sizes, ~required)).tolist():
-        if not small[term]:
-            continue
-        checkpoint()
-        support = set(supports.indices[supports.indptr[term] : supports.indptr[term + 1]].tolist())
-        members = support | rows.flags(support)
-        key = min(support, key=lambda j: len(homes[j]))
-        block = next((block for variables, block in homes[key] if members <= variables), None)
-        if block is None:
-            block = _enumerate(program, rows, members, bool(required[term]), tolerance)
-            if block is None and required[term]:
-                block = _enumerate(program, rows, support, True, tolerance)
-            if block is None:
-                continue
-            blocks.append(block)
-            variables = set(block.variables.tolist())
-            for j in variables:
-                homes[j].append((variables, block))
-        block.terms.append(term)
-    return blocks
+) -> tuple[list[Family], np.ndarray]:
+    """The families, and each term's block, counted through them, or -1. `supports` is [terms, n]."""
+    sizes, home = np.diff(supports.indptr), np.full(len(wanted), -1)
+    wanted = wanted & (sizes > 0) & (sizes <= np.where(required, AFFORDABLE.variables, WORTHWHILE.variables))
+    if not program.integer.any() or not wanted.any():
+        return [], home
+    rows, start, indices = _ShortRows(program), supports.indptr.tolist(), supports.indices.tolist()
+    families: list[Family] = []
+    blocks_with: dict[int, list[tuple[frozenset[int], int]]] = defaultdict(list)
+    count = 0
+    # Larger terms go first, so that smaller ones share their blocks. A required term may do without flags.
+    for needed, with_flags in (True, True), (True, False), (False, True):
+        waiting = wanted & (required == needed) & (home < 0)
+        for size in np.unique(sizes[waiting])[::-1]:
+            checkpoint()
+            candidates: dict[frozenset[int], list[int]] = defaultdict(list)
+            for term in np.flatnonzero(waiting & (sizes == size)).tolist():
+                support = set(indices[start[term] : start[term + 1]])
+                members = frozenset(support | rows.flags(support) if with_flags else support)
+                nearby = min((blocks_with[j] for j in support), key=len)
+                home[term] = next((block for variables, block in nearby if members <= variables), -1)
+                if home[term] < 0:
+                    candidates[members].append(term)
+            for family in _families(program, rows, list(candidates), needed, tolerance, checkpoint):
+                families.append(family)
+                for members in map(frozenset, family.variables.tolist()):
+                    home[candidates[members]] = count
+                    for j in members:
+                        blocks_with[j].append((members, count))
+                    count += 1
+    return families, home
 
 
 class _ShortRows:
@@ -105,49 +108,81 @@ class _ShortRows:
         """The binaries that set the range of one of these variables."""
         return set().union(*(self._switches.get(j, ()) for j in support))
 
-    def inside(self, members: set[int]) -> list[int]:
+    def inside(self, members: frozenset[int]) -> list[int]:
         rows = (row for j in members for row in self._by_rarest.get(j, ()))
         return sorted(row for row in rows if self.entries[row].keys() <= members)
 
 
-def _enumerate(
-    program: Program, rows: _ShortRows, members: set[int], required: bool, tolerance: float
-) -> Block | None:
-    variables = np.array(sorted(members))
-    lb, ub, integer = program.lb[variables], program.ub[variables], program.integer[variables]
+def _families(
+    program: Program,
+    rows: _ShortRows,
+    candidates: list[frozenset[int]],
+    required: bool,
+    tolerance: float,
+    checkpoint: Callable[[], None],
+) -> Iterator[Family]:
     limits = AFFORDABLE if required else WORTHWHILE
-    if len(variables) > limits.variables or not integer.any() or not np.isfinite(ub - lb).all():
-        return None
-    own = np.array(rows.inside(members), dtype=int)
-    dense = np.array([[rows.entries[row].get(j, 0.0) for j in variables.tolist()] for row in own.tolist()])
-    dense = dense.reshape(len(own), len(variables))
-    matrix, right = np.vstack([dense, -dense]), np.concatenate([rows.hi[own], -rows.lo[own]])
-    matrix, right = matrix[np.isfinite(right)], right[np.isfinite(right)]
-    rising, falling = np.maximum(matrix, 0.0), np.minimum(matrix, 0.0)
+    lb, ub, integer = program.lb.tolist(), program.ub.tolist(), program.integer.tolist()
+    alike: dict[tuple, list[tuple[list[int], list[int], list[list[float]]]]] = defaultdict(list)
+    for members in candidates:
+        variables = sorted(members)
+        ranges = tuple((lb[j], ub[j]) if integer[j] else None for j in variables)
+        if len(members) <= limits.variables and any(ranges) and all(ub[j] - lb[j] < np.inf for j in members):
+            own = rows.inside(members)
+            dense = [[rows.entries[row].get(j, 0.0) for j in variables] for row in own]
+            pattern = tuple(tuple(weight != 0 for weight in row) for row in dense)
+            alike[ranges, pattern].append((variables, own, dense))
+    for group in alike.values():
+        checkpoint()
+        columns, inside, weights = (np.array(part) for part in zip(*group, strict=True))
+        inside, weights = inside.astype(int), weights.reshape(*inside.shape, columns.shape[1])
+        matrix, right = np.hstack([weights, -weights]), np.hstack([rows.hi[inside], -rows.lo[inside]])
+        whole = program.integer[columns[0]]
+        found = _settings(matrix, right, program.lb[columns], program.ub[columns], whole, limits, tolerance)
+        if found is None:
+            continue
+        lo, hi, possible = found
+        implied = inside[:, np.count_nonzero(weights[0][:, ~whole], axis=1) <= 1]
+        shapes = np.hstack([possible, ((lo < hi) & possible[..., None]).reshape(len(lo), -1)])
+        kinds = np.unique(shapes, axis=0, return_inverse=True)[1].ravel()
+        for same in (kinds == kind for kind in range(kinds.max() + 1)):
+            kept = possible[same][0]
+            box = lo[same][:, kept], hi[same][:, kept]
+            if 0 < kept.sum() <= limits.settings and (box[0][0] < box[1][0]).sum() <= limits.copies:
+                yield Family(columns[same], *box, implied[same].ravel(), required)
 
-    lo, hi = lb[None], ub[None]
+
+def _settings(
+    matrix: np.ndarray,
+    right: np.ndarray,
+    lb: np.ndarray,
+    ub: np.ndarray,
+    integer: np.ndarray,
+    limits: _Limits,
+    tolerance: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Under rows matrix [blocks, rows, k] @ x <= right: each setting's box, and whether it is possible."""
+    rising, falling = np.maximum(matrix, 0.0).swapaxes(1, 2), np.minimum(matrix, 0.0).swapaxes(1, 2)
+    lo, hi, right = lb[:, None], ub[:, None], right[:, None]
     for j in np.flatnonzero(integer):
-        if len(lo) * (ub[j] - lb[j] + 1) > 8 * limits.settings:
+        if lo.shape[1] * (ub[0, j] - lb[0, j] + 1) > 8 * limits.settings:
             return None
-        values = np.arange(lb[j], ub[j] + 1)
-        lo, hi = np.repeat(lo, len(values), 0), np.repeat(hi, len(values), 0)
-        lo[:, j] = hi[:, j] = np.resize(values, len(lo))
-        possible = (lo @ rising.T + hi @ falling.T <= right + tolerance).all(1)
-        lo, hi = lo[possible], hi[possible]
-    if not 0 < len(lo) <= limits.settings:
-        return None
-
+        values = np.arange(lb[0, j], ub[0, j] + 1)
+        lo, hi = np.repeat(lo, len(values), 1), np.repeat(hi, len(values), 1)
+        lo[..., j] = hi[..., j] = np.resize(values, lo.shape[1])
+        possible = (lo @ rising + hi @ falling <= right + tolerance).all(2)
+        if not (kept := possible.any(0)).any():
+            return None
+        lo, hi, possible = lo[:, kept], hi[:, kept], possible[:, kept]
     for j in np.flatnonzero(~integer):
-        others = np.arange(len(variables)) != j
-        room = right - (lo * others) @ rising.T - (hi * others) @ falling.T
-        up, down = matrix[:, j] > 0, matrix[:, j] < 0
-        hi[:, j] = np.maximum((room[:, up] / matrix[up, j]).min(1, initial=ub[j]), lb[j])
-        lo[:, j] = np.minimum((room[:, down] / matrix[down, j]).max(1, initial=lb[j]), ub[j])
-        # Crossed by rounding: the setting stays, as one point. Crossed for good: it goes.
-        scale = np.abs(matrix[up | down, j]).min(initial=np.inf)
-        possible = lo[:, j] - hi[:, j] <= 2 * tolerance / scale
-        lo, hi = np.minimum(lo, hi)[possible], hi[possible]
-    if len(lo) == 0 or (lo < hi).sum() > limits.copies:
-        return None
-    implied = own[np.count_nonzero(dense[:, ~integer], axis=1) <= 1]
-    return Block(variables, lo, hi, implied, required)
+        others, weight = np.arange(len(integer)) != j, matrix[:, None, :, j]
+        room = right - (lo * others) @ rising - (hi * others) @ falling
+        with np.errstate(divide="ignore", invalid="ignore"):
+            top = np.where(weight > 0, room / weight, np.inf).min(2, initial=np.inf)
+            bottom = np.where(weight < 0, room / weight, -np.inf).max(2, initial=-np.inf)
+        top, bottom = (np.clip(end, lb[:, [j]], ub[:, [j]]) for end in (top, bottom))
+        # Crossed within the tolerance, a setting stays, as one point.
+        gentlest = np.where(weight != 0, np.abs(weight), np.inf).min(2, initial=np.inf)
+        possible &= bottom - top <= 2 * tolerance / gentlest
+        lo[..., j], hi[..., j] = np.minimum(bottom, top), top
+    return lo, hi, possible

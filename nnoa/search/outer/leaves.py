@@ -6,15 +6,14 @@ module batch: however many blocks there are, a few rows give every leaf its own 
 """
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from nnoa.search.outer.blocks import Block
-from nnoa.search.outer.hull import build_hull
+from nnoa.search.outer.blocks import Family
+from nnoa.search.outer.hull import build_hulls
 from nnoa.search.outer.terms import Terms
 from nnoa.search.program import Program
 
@@ -62,34 +61,55 @@ class Polytope:
 
 
 def lay_out(
-    program: Program, terms: Terms, support: sp.csr_array, blocks: list[Block], checkpoint: Callable[[], None]
+    program: Program, terms: Terms, support: sp.csr_array, families: list[Family], home: np.ndarray
 ) -> tuple[Leaves, Polytope]:
-    """`support` is that of the pieces."""
-    builder = _Builder(program, terms, support)
-    whole = np.ones(len(terms), dtype=bool)
-    for block, first_layer in zip(blocks, _first_layers(blocks, terms, support), strict=True):
-        checkpoint()
-        builder.add_block(block, first_layer)
-        whole[block.terms] = False
-    builder.add_whole_terms(np.flatnonzero(whole))
-    return builder.leaves(), builder.polytope(blocks)
+    """`support` is that of the pieces, and `home` each term's block. Whole terms share one more block."""
+    table = _Table(program)
+    for family in families:
+        table.add_family(family)
+    table.add_whole_space()
+    counts, sizes, variables, lo, hi = map(np.concatenate, zip(*table.blocks, strict=True))
+    home = home % len(counts)
+    first_setting, first_cell, first_variable = (np.cumsum(v) - v for v in (counts, counts * sizes, sizes))
+
+    term, setting = _expand(counts[home])
+    block, piece = home[term], terms.piece[term]
+    slot_leaf, offset = _expand(np.diff(support.indptr)[piece])
+    position = support.indptr[piece][slot_leaf] + offset
+    variable, slot_block, width = support.indices[position], block[slot_leaf], len(program.lb)
+    listed = _expand(sizes)[0] * width + variables
+    local = np.searchsorted(listed, slot_block * width + variable) - first_variable[slot_block]
+    cell = first_cell[slot_block] + setting[slot_leaf] * sizes[slot_block] + local
+
+    layer = _first_layers(counts, slot_block, variable)[block] + setting
+    weight = table.weights.matrix(table.width)[first_setting[block] + setting]
+    copy = table.copies.matrix(table.width)[cell]
+    leaves = Leaves(term, layer, weight, slot_leaf, variable, position, lo[cell], hi[cell], copy)
+    return leaves, table.polytope(families)
 
 
-def _first_layers(blocks: list[Block], terms: Terms, support: sp.csr_array) -> list[int]:
+def _expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For items in groups of these sizes: each one's group, and its place in the group."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+
+
+def _first_layers(counts: np.ndarray, block: np.ndarray, variable: np.ndarray) -> np.ndarray:
     """Colour the blocks so that those whose terms share a variable use different layers."""
+    variables_of: dict[int, set[int]] = defaultdict(set)
+    hulled = block < len(counts) - 1
+    for b, j in zip(block[hulled].tolist(), variable[hulled].tolist(), strict=True):
+        variables_of[b].add(j)
     taken: dict[int, set[int]] = defaultdict(set)
-    colours, depths = [], defaultdict[int, int](int)
-    for block in blocks:
-        spans = (support.indices[support.indptr[p] : support.indptr[p + 1]] for p in terms.piece[block.terms])
-        variables = {j for span in spans for j in span.tolist()}
+    colours = np.zeros(len(counts), dtype=int)  # the last block, that of whole terms, keeps colour 0
+    for b, variables in variables_of.items():
         used = set().union(*(taken[j] for j in variables))
-        colour = next(c for c in range(len(used) + 1) if c not in used)
+        colours[b] = colour = next(c for c in range(1, len(used) + 2) if c not in used)
         for j in variables:
             taken[j].add(colour)
-        colours.append(colour)
-        depths[colour] = max(depths[colour], len(block.lo))
-    starts = 1 + np.cumsum([0] + [depths[c] for c in range(len(depths))])
-    return [int(starts[c]) for c in colours]
+    depths = np.zeros(colours.max() + 1, dtype=int)
+    np.maximum.at(depths, colours, counts)
+    return (np.cumsum(depths) - depths)[colours]
 
 
 class _Rows:
@@ -103,75 +123,57 @@ class _Rows:
         self._parts.append((self._count + row, column, value))
         self._count += count
 
-    def add_dense(self, matrix: np.ndarray, columns: np.ndarray) -> None:
-        row, local = np.nonzero(matrix)
-        self.add(len(matrix), row, columns[local], matrix[row, local])
+    def add_dense(self, matrix: np.ndarray, columns: np.ndarray, height: int, places: np.ndarray) -> None:
+        """Each block gets `height` rows, and those of `matrix` [blocks, rows, local] go to these places."""
+        block, row, local = found = np.nonzero(matrix)
+        self.add(len(matrix) * height, block * height + places[row], columns[block, local], matrix[found])
 
     def matrix(self, columns: int) -> sp.csr_array:
         row, column, value = map(np.concatenate, zip(*self._parts, strict=True))
         return sp.csr_array((value, (row, column % (columns + 1))), shape=(self._count, columns + 1))
 
 
-class _Builder:
-    def __init__(self, program: Program, terms: Terms, support: sp.csr_array) -> None:
-        self._program, self._terms, self._support = program, terms, support
+class _Table:
+    """Every block's weights, a row per setting, and copies, a row per setting and variable."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, self.width = program, len(program.lb)
         self._columns = [(program.lb, program.ub, program.integer)]
-        self._width = len(program.lb)
-        self._weight, self._copy, self._inequalities, self._equations = _Rows(), _Rows(), _Rows(), _Rows()
-        self._leaves: list[tuple[np.ndarray, ...]] = []
+        self.weights, self.copies, self._inequalities, self._equations = _Rows(), _Rows(), _Rows(), _Rows()
+        self.blocks: list[tuple[np.ndarray, ...]] = []  # settings, sizes, variables, lo, hi
 
-    def add_block(self, block: Block, first_layer: int) -> None:
-        hull = build_hull(block, self._program.integer[block.variables])
-        columns = np.concatenate([block.variables, self._width + np.arange(len(hull.lb)), [-1]])
-        self._columns.append((hull.lb, hull.ub, hull.integer))
-        self._width += len(hull.lb)
-        self._inequalities.add_dense(hull.inequalities, columns)
-        self._equations.add_dense(hull.equations, columns)
-        count = len(block.lo)
-        for term in block.terms:
-            piece = self._terms.piece[term]
-            position = np.arange(self._support.indptr[piece], self._support.indptr[piece + 1])
-            local = np.searchsorted(block.variables, self._support.indices[position])
-            self._weight.add_dense(hull.weights, columns)
-            slot_of = {j: slot for slot, j in enumerate(local.tolist())}
-            copied = [
-                (s * len(local) + slot_of[j], row) for (s, j), row in hull.copies.items() if j in slot_of
-            ]
-            slots = np.array([slot for slot, _ in copied], dtype=int)
-            dense = np.reshape([row for _, row in copied], (-1, len(columns)))
-            row, column = np.nonzero(dense)
-            self._copy.add(count * len(local), slots[row], columns[column], dense[row, column])
-            leaves = np.full(count, term), first_layer + np.arange(count), np.full(count, len(local))
-            box = block.lo[:, local].ravel(), block.hi[:, local].ravel()
-            self._leaves.append((*leaves, np.tile(position, count), *box))
+    def add_family(self, family: Family) -> None:
+        hulls = build_hulls(family, self._program.integer[family.variables[0]])
+        blocks, count, size = family.lo.shape
+        new = self.width + np.arange(hulls.lb.size).reshape(hulls.lb.shape)
+        columns = np.hstack([family.variables, new, np.full((blocks, 1), -1)])
+        self.width += new.size
+        self._columns.append((hulls.lb.ravel(), hulls.ub.ravel(), hulls.integer.ravel()))
+        self.copies.add_dense(hulls.copies, columns, count * size, hulls.cells)
+        parts = hulls.weights, hulls.inequalities, hulls.equations
+        for rows, matrix in zip((self.weights, self._inequalities, self._equations), parts, strict=True):
+            rows.add_dense(matrix, columns, matrix.shape[1], np.arange(matrix.shape[1]))
+        cells = family.variables.ravel(), family.lo.ravel(), family.hi.ravel()
+        self.blocks.append((np.full(blocks, count), np.full(blocks, size), *cells))
 
-    def add_whole_terms(self, terms: np.ndarray) -> None:
-        start = self._support.indptr[self._terms.piece[terms]]
-        sizes = self._support.indptr[self._terms.piece[terms] + 1] - start
-        slots = np.arange(sizes.sum())
-        position = slots + np.repeat(start - (np.cumsum(sizes) - sizes), sizes)
-        variable = self._support.indices[position]
-        lo, hi = self._program.lb[variable], self._program.ub[variable]
-        self._weight.add(len(terms), np.arange(len(terms)), np.full(len(terms), -1), np.ones(len(terms)))
-        self._copy.add(len(slots), slots[lo < hi], variable[lo < hi], np.ones((lo < hi).sum()))
-        self._leaves.append((terms, np.zeros_like(terms), sizes, position, lo, hi))
+    def add_whole_space(self) -> None:
+        """One setting of weight 1, whose copies are the variables themselves."""
+        lb, ub = self._program.lb, self._program.ub
+        free = np.flatnonzero(lb < ub)
+        self.weights.add(1, np.array([0]), np.array([-1]), np.ones(1))
+        self.copies.add(len(lb), free, free, np.ones(len(free)))
+        self.blocks.append((np.array([1]), np.array([len(lb)]), np.arange(len(lb)), lb, ub))
 
-    def leaves(self) -> Leaves:
-        term, layer, sizes, position, lo, hi = map(np.concatenate, zip(*self._leaves, strict=True))
-        slot_leaf, variable = np.repeat(np.arange(len(term)), sizes), self._support.indices[position]
-        weight, copy = self._weight.matrix(self._width), self._copy.matrix(self._width)
-        return Leaves(term, layer, weight, slot_leaf, variable, position, lo, hi, copy)
-
-    def polytope(self, blocks: list[Block]) -> Polytope:
+    def polytope(self, families: list[Family]) -> Polytope:
         program = self._program
         lb, ub, integer = map(np.concatenate, zip(*self._columns, strict=True))
         kept = np.ones(len(program.row_lo), dtype=bool)
-        for block in blocks:
-            kept[block.implied_rows] = False
+        for family in families:
+            kept[family.implied_rows] = False
         own = program.matrix[np.flatnonzero(kept)]
-        own.resize((own.shape[0], self._width))
-        inequalities, equations = self._inequalities.matrix(self._width), self._equations.matrix(self._width)
-        below, level = (-rows[:, [self._width]].toarray().ravel() for rows in (inequalities, equations))
+        own.resize((own.shape[0], self.width))
+        inequalities, equations = self._inequalities.matrix(self.width), self._equations.matrix(self.width)
+        below, level = (-rows[:, [self.width]].toarray().ravel() for rows in (inequalities, equations))
         matrix = sp.csr_array(sp.vstack([own, inequalities[:, :-1], equations[:, :-1]], format="csr"))
         lo = np.concatenate([program.row_lo[kept], np.full(len(below), -np.inf), level])
         return Polytope(lb, ub, integer, matrix, lo, np.concatenate([program.row_hi[kept], below, level]))

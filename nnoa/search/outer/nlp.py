@@ -8,7 +8,6 @@ import scipy.optimize
 import scipy.sparse as sp
 
 from nnoa.search.context import Search
-from nnoa.search.tighten import propagate
 
 MAX_VARIABLES, MAX_ROWS = 400, 2000  # SLSQP is dense
 MAX_CALLS = 150
@@ -21,18 +20,8 @@ def solve_fixed(
     search: Search, x: np.ndarray, max_variables: int = MAX_VARIABLES, calls: int = MAX_CALLS
 ) -> np.ndarray | None:
     """The best continuous values for the integers of x, or None if the subproblem does not suit SLSQP."""
-    program = search.program
-    lb, ub = (np.where(program.integer, np.round(x), side) for side in (program.lb, program.ub))
-    lb, ub = propagate(
-        program.matrix,
-        program.row_lo,
-        program.row_hi,
-        lb,
-        ub,
-        program.integer,
-        search.options.feasibility_tol,
-    )
-    return _minimise(search, x, lb, ub, None, max_variables, calls)
+    fixed = search.program.fix_integers(x, search.options.feasibility_tol)
+    return _minimise(search, x, fixed.lb, fixed.ub, None, max_variables, calls)
 
 
 def solve_relaxed(search: Search, x: np.ndarray, max_variables: int = MAX_VARIABLES) -> np.ndarray | None:

@@ -71,8 +71,11 @@ class Relaxation:
         self._build(scales)
 
     def rescale(self, scales: Scales) -> None:
-        self._master.close()
+        self.close()
         self._build(scales)
+
+    def close(self) -> None:
+        self._master.close()
 
     def usable(self, tangents: Tangents) -> np.ndarray:
         """Leaves whose tangent is finite and tame enough for the master."""

@@ -3,12 +3,12 @@
 import numpy as np
 
 from nnoa.search.context import Search
-from nnoa.search.outer.blocks import Block, find_blocks
+from nnoa.search.outer.blocks import find_blocks
 from nnoa.search.outer.cutter import Cutter
 from nnoa.search.outer.leaves import Leaves, lay_out
 from nnoa.search.outer.relaxation import Relaxation
 from nnoa.search.outer.scales import Scales
-from nnoa.search.outer.switches import Switch, find_switches
+from nnoa.search.outer.switches import find_switches
 from nnoa.search.outer.tangents import Tangents, tangents_at
 from nnoa.search.outer.terms import Terms
 
@@ -28,26 +28,23 @@ def build_cutter(search: Search, doubtful: np.ndarray | None, hulls: bool, worst
     if required.any():
         _try_one_setting(search, terms, required)
     tolerance, checkpoint = search.options.feasibility_tol, search.tracker.checkpoint
-    blocks: list[Block] = []
-    switches: dict[int, Switch] = {}
-    if hulls:
-        supports = support[terms.piece]
-        mixed = supports @ (~program.integer).astype(float) > 0
-        switches = find_switches(program, terms, supports, mixed & ~required)
-        wanted = ~np.isin(np.arange(len(terms)), list(switches))
-        blocks = find_blocks(program, supports, wanted, required, tolerance, checkpoint)
+    supports = support[terms.piece]
+    mixed = supports @ (~program.integer).astype(float) > 0
+    switches = find_switches(program, terms, supports, mixed & ~required & hulls)
+    wanted = hulls & ~np.isin(np.arange(len(terms)), list(switches))
     while True:
-        if not np.isin(np.flatnonzero(required), [term for block in blocks for term in block.terms]).all():
+        families, home = find_blocks(program, supports, wanted, required, tolerance, checkpoint)
+        if (required & (home < 0)).any():
             raise NotConvexBySetting
-        leaves, polytope = lay_out(program, terms, support, blocks, checkpoint)
+        leaves, polytope = lay_out(program, terms, support, families, home)
         _prove_settings(search, terms, leaves, required)
         samples = _sample_anchors(search, terms, leaves)
         # A setting where the module gives no number may be a quirk of the batch, so it is not ruled out.
         defined = np.any([np.isfinite(sample.intercept) for sample in samples], axis=0)
-        sound = _without(blocks, set(leaves.term[~defined].tolist()))
-        if len(sound) == len(blocks):
+        undefined = leaves.term[~defined & (leaves.layer > 0)]
+        if len(undefined) == 0:
             break
-        blocks = sound
+        wanted[undefined] = False
     known = np.fmax.reduce([sample.value for sample in samples])
     sizes = _term_sizes(terms, leaves, samples)
     anchor = search.anchors[0]
@@ -64,7 +61,11 @@ def seed_cuts(cutter: Cutter) -> None:
     anchor = search.anchors[0]
     lo = np.where(np.isfinite(leaves.lo), leaves.lo, np.minimum(anchor[leaves.variable], leaves.hi) - 10)
     hi = np.where(np.isfinite(leaves.hi), leaves.hi, np.maximum(anchor[leaves.variable], leaves.lo) + 10)
-    count = int(np.clip(SEED_BUDGET // curved.sum(), 2, 6))
+    import os
+
+    count = int(
+        np.clip(SEED_BUDGET // curved.sum(), int(os.environ.get("SMIN", 4)), int(os.environ.get("SMAX", 6)))
+    )
     # Along a diagonal for each variable alone, in a different order for each: a Latin hypercube.
     grid = np.tile(np.linspace(0.0, 1.0, count)[:, None], len(anchor))
     shares = search.rng.permuted(grid, axis=0)[:, leaves.variable]
@@ -74,10 +75,6 @@ def seed_cuts(cutter: Cutter) -> None:
         bare = curved & (np.bincount(cutter.relaxation.pool.leaf, minlength=len(leaves)) == 0)
         if bare.any():
             cutter.add(cutter.evaluate(cutter.slots(anchor)[None], anchor, bare)[0], bare)
-
-
-def _without(blocks: list[Block], terms: set[int]) -> list[Block]:
-    return [block for block in blocks if terms.isdisjoint(block.terms)]
 
 
 def _try_one_setting(search: Search, terms: Terms, required: np.ndarray) -> None:

@@ -47,7 +47,7 @@ class Iterates(Sample):
 
     @property
     def inside(self) -> np.ndarray:
-        return ((self.lb <= self.x) & (self.x <= self.ub)).all(1)
+        return np.all((self.lb <= self.x) & (self.x <= self.ub), axis=1)
 
 
 def begin(functions: Functions, sample: Sample, lb: np.ndarray, ub: np.ndarray) -> Iterates:

@@ -32,7 +32,7 @@ class Links:
         return (given > self._cap[rows] + slack) | (given < self._floor[rows] - slack)
 
     def broken(self, points: np.ndarray) -> np.ndarray:
-        return self.breaks(np.arange(len(self._cap)), (self.given @ points.T).T).any(1)
+        return np.any(self.breaks(np.arange(len(self._cap)), (self.given @ points.T).T), axis=1)
 
     def box(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[B, n] each: integers stay, and ties become bounds."""
@@ -51,7 +51,7 @@ class Links:
         nearest = np.clip(x[variable], lb, ub)
         room = np.where(np.isfinite(ub - lb), ub - lb, 1.0)
         floor = np.where(np.isfinite(lb), lb, np.minimum(nearest, ub - 1.0))
-        variants = []
+        variants: list[sp.csr_array] = []
         for level in np.linspace(0, 1, levels):
             change = np.where(opened, floor + level * room, nearest) - x[variable]
             carried = steps + sp.csr_array((change, (step, variable)), shape=steps.shape)

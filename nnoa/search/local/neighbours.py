@@ -42,7 +42,7 @@ class Neighbours:
         if many or broken.all():
             lb, ub = self._links.box(x[None])
             counts = sorted({self._integers, max(self._integers // 10, 3), 3}, reverse=True)
-            yield from self._stepper.combine(x, (lb < ub)[0], steps, effects, counts)
+            yield from self._stepper.combine(x, lb[0] < ub[0], steps, effects, counts)
         mildest = np.flatnonzero(broken == broken.min(initial=np.inf))
         for i in mildest[self._order(x, pieces, steps[mildest], effects[mildest], multipliers)]:
             point, cells = x.copy(), slice(steps.indptr[i], steps.indptr[i + 1])
@@ -51,7 +51,7 @@ class Neighbours:
 
     def _effects(self, x: np.ndarray, pieces: np.ndarray, steps: sp.csr_array) -> sp.csr_array:
         """[K, P]: each step's change in the pieces. Steps with no piece in common share a module row."""
-        program, needed = self._search.program, self._search.program.needs.any(0)
+        program, needed = self._search.program, np.any(self._search.program.needs, axis=0)
         touched = sp.csr_array((abs(steps) @ self._readers).multiply(needed[None]))
         touched.eliminate_zeros()
         colours = _colour(touched)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 
 from nnoa.calls import call
@@ -59,14 +58,9 @@ def _solve(
     lb, ub = _as_pair(bounds)
     integrality = False if integrality is None else integrality
     constraints = _as_list(constraints)
+    count = _count_variables(module, (lb, ub, integrality, start if is_array else 0), constraints)
     problem = Problem()
-    x = problem.variable(
-        "x",
-        _count_variables(module, (lb, ub, integrality, start if is_array else 0), constraints),
-        lb,
-        ub,
-        integrality,
-    )
+    x = problem.variable("x", count, lb, ub, integrality)
     # Linear rows go first, so that a module which is defined only on them can be probed.
     for index, constraint in sorted(enumerate(constraints), key=lambda pair: hasattr(pair[1], "fun")):
         body = call(constraint.fun, x) if hasattr(constraint, "fun") else constraint.A @ x
@@ -128,17 +122,14 @@ def _count_variables(module: Any, arrays: tuple[Any, ...], constraints: list[Any
     lengths = {name: shape[-1] for name, shape in shapes.items() if shape and shape[-1] != 1}
     for index, constraint in enumerate(constraints):
         if hasattr(constraint, "A"):
-            matrix = constraint.A
-            lengths[f"constraints[{index}]"] = (matrix if sp.issparse(matrix) else np.asarray(matrix)).shape[
-                -1
-            ]
+            lengths[f"constraints[{index}]"] = np.shape(constraint.A)[-1]
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name.lower()} has {length}" for name, length in lengths.items())
         raise ModelError(f"The number of variables is unclear: {listed}.")
-    while isinstance(module, torch.nn.Sequential) and len(module):
-        module = module[0]
     if lengths:
         return next(iter(lengths.values()))
+    while isinstance(module, torch.nn.Sequential) and len(module):
+        module = module[0]
     if isinstance(module, torch.nn.Linear):
         return module.in_features
     if any(shapes.values()):

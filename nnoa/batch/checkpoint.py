@@ -97,10 +97,9 @@ class Checkpoint:
 
     def _verify(self, compiler: Compiler) -> None:
         manifest = self._read_manifest()
-        if changed := [
-            name for name, value in self._options.items() if manifest["options"].get(name) != value
-        ]:
-            listed = ", ".join(f"{name}={manifest['options'].get(name)!r}" for name in changed)
+        stored = manifest["options"]
+        if changed := [name for name, value in self._options.items() if stored.get(name) != value]:
+            listed = ", ".join(f"{name}={stored.get(name)!r}" for name in changed)
             self._refuse(f"was made with other options ({listed})")
         try:
             form = compiler(manifest["parameters"])

@@ -145,11 +145,9 @@ class Expression:
         return constraint.compare(self, ">=", other)
 
     def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
-        return (
-            NotImplemented
-            if other is None or isinstance(other, str)
-            else constraint.compare(self, "==", other)
-        )
+        if other is None or isinstance(other, str):
+            return NotImplemented
+        return constraint.compare(self, "==", other)
 
     def __lt__(self, other: Any) -> NoReturn:
         raise UsageError(

@@ -86,10 +86,8 @@ class Neighbours:
             return np.where(over > self._search.options.feasibility_tol, over, 0.0)
 
         violation = _totals(excess, functions.combine(x[None], pieces)[0, 1:], rows).round(12)
-        priced, as_it_stands = (
-            np.argsort(gain + rows @ multipliers, kind="stable"),
-            np.lexsort((gain, violation)),
-        )
+        priced = np.argsort(gain + rows @ multipliers, kind="stable")
+        as_it_stands = np.lexsort((gain, violation))
         order = np.stack([priced, as_it_stands], 1).ravel()
         return order[np.sort(np.unique(order, return_index=True)[1])]
 

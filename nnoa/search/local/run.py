@@ -43,12 +43,8 @@ def local_search(search: Search) -> None:
 class _LocalSearch:
     def __init__(self, search: Search) -> None:
         program, functions = search.program, Functions(search)
-        self._search, self._program, self._tracker, self._functions = (
-            search,
-            program,
-            search.tracker,
-            functions,
-        )
+        self._search, self._tracker = search, search.tracker
+        self._program, self._functions = program, functions
         stepper, self._links = Stepper(functions), Links(program)
         self._descent, self._refiner = Descent(functions), Refiner(functions, stepper)
         self._neighbours = Neighbours(functions, self._links, stepper)
@@ -139,10 +135,8 @@ class _LocalSearch:
                 return
             centre.explored = True
             neighbours = self._neighbours.of(centre.x, centre.multipliers)
-            fresh = list(
-                islice((x for x in neighbours if self._elite.key(x) not in self._tried), self._width)
-            )
-            if fresh:
+            untried = (x for x in neighbours if self._elite.key(x) not in self._tried)
+            if fresh := list(islice(untried, self._width)):
                 self._refine(self._settle(Swarm.at(np.array(fresh), centre.multipliers)))
                 self._tracker.record("neighbours")
 

@@ -29,9 +29,8 @@ def _scatter(search: Search, count: int) -> np.ndarray:
     shape = count, len(program.lb)
     anchors = search.anchors[rng.integers(len(search.anchors), size=count)]
     width = program.ub - program.lb
-    nearby = anchors + rng.normal(size=shape) * np.maximum(np.abs(anchors), 1) * 10 ** rng.uniform(
-        -1, 2, (count, 1)
-    )
+    offsets = rng.normal(size=shape) * np.maximum(np.abs(anchors), 1)
+    nearby = anchors + offsets * 10 ** rng.uniform(-1, 2, (count, 1))
     uniform = np.isfinite(width) & ((width <= WIDE) | (rng.random((count, 1)) < 0.5))
     points = np.where(uniform, program.lb + width * rng.random(shape), nearby)
     pull = np.minimum(rng.uniform(0, 3, (count, 1)), 1.0)
@@ -57,6 +56,5 @@ def _shaken(search: Search, plans: np.ndarray, count: int) -> np.ndarray:
     points, partners = plans[(len(plans) * rng.random((2, count)) ** 2).astype(int)]
     points = np.where(rng.random(points.shape) < rng.uniform(-0.5, 0.5, (count, 1)), partners, points)
     thrown = rng.random(points.shape) < rng.uniform(0.1, 0.6, (count, 1))
-    return np.clip(
-        points + thrown * rng.normal(size=points.shape) * units(search, points) / 2, program.lb, program.ub
-    )
+    throws = thrown * rng.normal(size=points.shape) * units(search, points) / 2
+    return np.clip(points + throws, program.lb, program.ub)

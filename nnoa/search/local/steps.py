@@ -121,9 +121,8 @@ class Stepper:
         self._search.tracker.checkpoint()
         if found.x is None or found.duals is None:
             return None
-        return columns.steps @ found.x[: len(columns.lb)], 1.5 * np.abs(
-            found.duals[: len(model.prices)]
-        ) * model.prices
+        penalty = 1.5 * np.abs(found.duals[: len(model.prices)]) * model.prices
+        return columns.steps @ found.x[: len(columns.lb)], penalty
 
     def _distance(self, centre: Centre, loose: np.ndarray) -> float:
         """The radius at which every row could be met, if no bound were in the way."""
@@ -131,9 +130,8 @@ class Stepper:
         slopes = abs(functions.linear) @ unit
         head = slice(0, 1 + functions.curved)
         slopes[head] = abs(functions.linear[head] + functions.weights @ centre.slopes) @ unit
-        return float(
-            (functions.excess(centre.values[None])[0] / np.maximum(slopes[1:], 1e-300)).max(initial=0.0)
-        )
+        excess = functions.excess(centre.values[None])[0]
+        return float((excess / np.maximum(slopes[1:], 1e-300)).max(initial=0.0))
 
     def _feasible(self, centre: Centre) -> bool:
         return bool(self._functions.feasible(centre.values[None])[0])
@@ -152,10 +150,5 @@ def _slides(centre: Centre, lb: np.ndarray, ub: np.ndarray, reach: np.ndarray) -
     free = np.flatnonzero((lb < ub) & (reach > 0))
     steps = sp.csr_array((reach[free], (free, np.arange(len(free)))), shape=(len(lb), len(free)))
     lo, hi = ((side - centre.x)[free] / reach[free] for side in (lb, ub))
-    return Columns(
-        steps,
-        centre.slopes @ steps,
-        np.maximum(lo, -1.0),
-        np.minimum(hi, 1.0),
-        np.zeros(len(free), dtype=bool),
-    )
+    integer = np.zeros(len(free), dtype=bool)
+    return Columns(steps, centre.slopes @ steps, np.maximum(lo, -1.0), np.minimum(hi, 1.0), integer)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnoa.errors import ModelError, UsageError
+from nnoa.errors import MisfitError, ModelError, UsageError
 from nnoa.model.algebra import as_expression, holds_expression, registry_of
 from nnoa.model.candidates import box_points, point_within_rows
 from nnoa.model.constants import as_array
@@ -19,6 +19,9 @@ from nnoa.model.terms import Terms, join
 from nnoa.oracle.layout import Layout, leaves
 from nnoa.oracle.prepare import prepare
 from nnoa.oracle.probe import output_layout
+
+# What a wrong shape or a wrong argument raises. An exception of any other class passes through.
+_MISTAKES: dict[type, type[ModelError]] = {RuntimeError: MisfitError, TypeError: UsageError}
 
 
 def call(module: Callable[..., Any], /, *inputs: Any, **named_inputs: Any) -> Any:
@@ -45,9 +48,12 @@ def call(module: Callable[..., Any], /, *inputs: Any, **named_inputs: Any) -> An
     name = arguments.name if number == 1 else f"{arguments.name} #{number}"
     terms = arguments.terms()
     context = [data_value(data, registry, registry.parameters) for data in arguments.context]
-    layout = _probe(
-        registry, terms, lambda points: output_layout(name, module, args, kwargs, points, context)
-    )
+    try:
+        layout = _probe(registry, terms, lambda u: output_layout(name, module, args, kwargs, u, context))
+    except (RuntimeError, TypeError) as error:
+        if (kind := _MISTAKES.get(type(error))) is None:
+            raise
+        raise kind(f"Module {name!r} cannot run on {arguments.shapes()}: {error}") from error
     invocation = Invocation(name, module, args, kwargs, terms.size, layout.shape)
     outputs = registry.add_call(invocation, terms, arguments.context, _run)
     registry.call_names[arguments.name] = number
@@ -81,6 +87,10 @@ class _Arguments:
     def terms(self) -> Terms:
         starts = np.cumsum([0, *(decision.size for decision in self.decisions)])
         return join([decision._terms for decision in self.decisions], int(starts[-1]), starts[:-1])
+
+    def shapes(self) -> str:
+        shapes = [f"[{', '.join(['B', *map(str, value.shape)])}]" for value in self.decisions + self.context]
+        return f"expressions of shape {', '.join(shapes)}"
 
     def _expression_slot(self, value: Expression) -> DecisionInput | ContextInput:
         if (value._terms.columns < 0).any():

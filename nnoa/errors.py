@@ -12,6 +12,10 @@ class UsageError(ModelError, TypeError):
     """A mistake that Python reports as a TypeError: an unknown option, an unsupported operation."""
 
 
+class MisfitError(ModelError, RuntimeError):
+    """A mistake that torch reports as a RuntimeError: a module given inputs of the wrong shape."""
+
+
 class UnknownNameError(ModelError, KeyError):
     """A name that the problem or the result does not have."""
 

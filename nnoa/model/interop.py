@@ -86,6 +86,11 @@ def as_index(key: Any) -> Any:
         raise UsageError(
             f"{key!r} cannot be an index. Select with a one-hot problem.choice: values @ choice."
         )
+    if isinstance(key, str):
+        raise UsageError(
+            f"{key!r} cannot be an index: expressions are indexed by position, not by label. "
+            f"Use labels.index({key!r}), or get_loc on a pandas index."
+        )
     return key.cpu().numpy() if isinstance(key, torch.Tensor) else key
 
 

@@ -20,6 +20,7 @@ from nnoa.model.terms import Terms
 from nnoa.result import read_only
 
 Labels = tuple[tuple[Any, ...] | None, ...]
+NO_BOUND = 1e20  # the usual stand-in for infinity, and what the master solvers take it for
 
 
 class Variable(Expression):
@@ -91,6 +92,7 @@ def declare_variable(
     refuse(lower > upper, what, "has lb > ub", "Its lower bound must not exceed its upper bound.")
     refuse((lower == np.inf) | (upper == -np.inf), what, "has lb = inf or ub = -inf", "Check the sign.")
     refuse((whole != 0) & (whole != 1), what, "has an integrality other than 0 or 1", "Use False or True.")
+    lower, upper = np.where(lower <= -NO_BOUND, -np.inf, lower), np.where(upper >= NO_BOUND, np.inf, upper)
     axes = _pandas_labels(name, shape, (lb, ub, integer)) if labels is None else _labels(name, shape, labels)
     return Variable(registry, registry.add_variable(Span(name, 0, shape, axes), lower, upper, whole))
 

@@ -41,6 +41,7 @@ MISTAKES = {
     "x.reshape(2, 2)": "'x'.*reshape",
     "x.sum(1)": "'x'.*axis",
     "x[z]": "cannot be an index",
+    "x['cola']": "by position",
     "sum(x[0])": "scalar",
     "x + foreign": "'foreign'.* another problem",
     "problem.add(foreign <= 1)": "'foreign'.* another problem",
@@ -73,6 +74,8 @@ MISTAKES = {
     "nnoa.call(torch.exp, nnoa.call(torch.sin, x))": "'sin'.*another call",
     "nnoa.call(torch.stack, [x, x])": "nnoa.stack",
     "nnoa.call(torch.exp, torch.ones(3))": "no variable",
+    "nnoa.call(torch.nn.Linear(4, 1), x)": r"'Linear' cannot run on .*\[B, 3\]",
+    "nnoa.call(lambda x, week: x, x)": "'<lambda>' cannot run.*'week'",
     "nnoa.call(x, torch.exp)": "module or function first",
     "nnoa.call(torch.add, x, np.full(3, np.nan))": "'add' is NaN",
     "nnoa.implies(z, x <= 1)": r"finite upper bound on variable x\[0\]",
@@ -102,3 +105,20 @@ def test_mistake(line):
     with pytest.raises(nnoa.ModelError, match=MISTAKES[line]):
         eval(line, names)
     assert problem._compile().matrix.shape == (3, 10**5 + 6)  # the mistake left nothing behind
+
+
+@pytest.mark.parametrize("kind", [RuntimeError, TypeError, NotImplementedError, KeyError])
+def test_a_module_that_never_runs_can_be_caught_by_its_own_exception(kind):
+    def broken(x):
+        raise kind("boom")
+
+    with pytest.raises(kind, match="boom"):
+        nnoa.call(broken, nnoa.Problem().variable("x"))
+
+
+def test_a_huge_bound_is_none_and_so_gives_no_big_m():
+    problem = nnoa.Problem()
+    x = problem.variable("x", 2, lb=[-1e20, -1e19], ub=[1e19, 1e30])
+    assert (x.lb.tolist(), x.ub.tolist()) == ([-np.inf, -1e19], [1e19, np.inf])
+    with pytest.raises(nnoa.ModelError, match=r"finite upper bound on variable x\[1\]"):
+        nnoa.implies(problem.binary("z"), x <= 1)

@@ -161,7 +161,9 @@ class Plan:
         return plot_response(self, output, along, ax)
 
     def __repr__(self) -> str:
-        return f"Plan(objective={self.objective!r}, x={self.x!r})"
+        from nnoa.views.summary import as_line
+
+        return as_line(self)
 
     def _point(self) -> np.ndarray:
         if self.x is None:
@@ -178,7 +180,10 @@ def find_span(spans: tuple[Span, ...], variable: Any) -> Span:
     """Look up a variable, its name or its own span. A loaded result matches by name and shape alone."""
     own = variable if isinstance(variable, Span) else getattr(variable, "_span", None)
     if own is None and not isinstance(variable, str):
-        raise UsageError(f"Expected a whole variable or its name; got {variable!r}.")
+        raise UsageError(
+            f"Expected a whole variable or its name; got {variable!r}. "
+            "Read any other expression as result[expression]."
+        )
     name = variable if own is None else own.name
     span = next((span for span in spans if span.name == name), None)
     if own is None and span is None:

@@ -269,3 +269,17 @@ def test_bad_files_are_refused(plan, tmp_path):
     path.write_text(json.dumps({"format": "nnoa result", "version": 2}))
     with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         nnoa.load_result(path)
+
+
+def test_an_alternative_prints_in_the_users_names():
+    assert repr(make_plan().result.alternatives[0]) == (
+        "Plan(objective=1, discount=[cola: 0.5, tea: 0], mechanic=[None, None], "
+        "stock=[0, 0, 0, 0] of shape (2, 2))"
+    )
+
+
+def test_the_summary_writes_amounts_out_and_says_what_a_bound_rests_on():
+    result = nnoa.Result(
+        status=nnoa.Status.OPTIMAL, message="", objective=12_500_000.2, bound=3e15, convexity="violated"
+    )
+    assert all(text in str(result) for text in ("12500000\n", "3e+15", "violated (the bound does not rest"))

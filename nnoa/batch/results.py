@@ -23,7 +23,7 @@ class Results(list[Result]):
     def to_pandas(self, *variables: str | Expression) -> pd.DataFrame:
         """A row for each problem: how it ended, then a column for each element of the given variables.
 
-        Parameters may be named too. A problem with no plan has NaN there.
+        Parameters may be named too, and a choice shows its options. A problem with no plan has NaN there.
         """
         pandas = require("pandas", "pandas")
         rows = [
@@ -42,12 +42,15 @@ class Results(list[Result]):
 def _elements(result: Result, key: str | Expression) -> dict[str, Any]:
     name = getattr(key, "name", key)
     if isinstance(name, str) and name in result._parameters:
-        values = result._parameters[name]
-        return {name + subscript(values.shape, i): value for i, value in enumerate(values.flat)}
+        array = result._parameters[name]
+        return {name + subscript(array.shape, i): value for i, value in enumerate(array.flat)}
     if result.x is None:
         return {}
     span = result._span(key)
-    axes = zip(span.labels or [None] * len(span.shape), span.shape, strict=True)
-    places = itertools.product(*(map(str, labels or range(size)) for labels, size in axes))
+    axes, values = span.axes, list(result.x[span.place])
+    if span.choice:
+        options = axes.pop()
+        values = [options[taken] for taken in result[span.name].reshape(-1, len(options)).argmax(1)]
+    places = itertools.product(*(map(str, axis) for axis in axes))
     names = (f"{span.name}[{', '.join(place)}]" if place else span.name for place in places)
-    return dict(zip(names, result.x[span.place], strict=True))
+    return dict(zip(names, values, strict=True))

@@ -11,8 +11,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
 from typing import Any
 
-from tqdm import tqdm
-
 from nnoa.batch.checkpoint import Checkpoint
 from nnoa.batch.cluster import solve_on_ray
 from nnoa.batch.jobs import Compiler, Job, failure, interruption
@@ -21,6 +19,7 @@ from nnoa.batch.results import Results
 from nnoa.errors import ModelError, UsageError
 from nnoa.options import Options
 from nnoa.result import Result
+from nnoa.views.progress import live_line
 
 
 def solve_batch(
@@ -100,7 +99,7 @@ class _Ledger:
         self._input_error: Exception | None = None
         self._statuses: Counter[str] = Counter()
         shown = verbose and sys.stdout is not None
-        self._bar = tqdm(total=total, unit=" problems", file=sys.stdout, smoothing=0) if shown else None
+        self._bar = live_line(sys.stdout, total=total, unit=" problems", smoothing=0) if shown else None
 
     def __enter__(self) -> "_Ledger":
         return self

@@ -6,7 +6,7 @@ where       y[call.outputs] = call's module applied to call.inputs @ x + call.of
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -80,6 +80,12 @@ class Span:
     @property
     def place(self) -> slice:
         return slice(self.start, self.start + self.size)
+
+    @property
+    def axes(self) -> list[Sequence[Any]]:
+        """Each axis's labels, or else its positions."""
+        labels = self.labels or (None,) * len(self.shape)
+        return [axis or range(length) for axis, length in zip(labels, self.shape, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

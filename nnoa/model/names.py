@@ -7,11 +7,19 @@ import numpy as np
 
 from nnoa.model.form import Span
 
+_MOST_CHARACTERS = 40  # of one name or label
+
+
+def span_at(spans: Sequence[Span], flat_index: int) -> Span:
+    return spans[bisect.bisect_right(spans, flat_index, key=lambda span: span.start) - 1]
+
 
 def element_name(spans: Sequence[Span], flat_index: int) -> str:
-    """For example "discount[3]", "stock[2, 0]", or "budget" for a scalar."""
-    span = spans[bisect.bisect_right(spans, flat_index, key=lambda span: span.start) - 1]
-    return printable(span.name) + subscript(span.shape, flat_index - span.start)
+    """For example "stock[2, 0]", "discount[cola]" under labels, or "budget" for a scalar."""
+    span = span_at(spans, flat_index)
+    places = np.unravel_index(flat_index - span.start, span.shape)
+    labels = ", ".join(short(axis[int(place)]) for axis, place in zip(span.axes, places, strict=True))
+    return printable(span.name) + (f"[{labels}]" if span.shape else "")
 
 
 def subscript(shape: tuple[int, ...], flat_index: int | np.integer) -> str:
@@ -21,3 +29,8 @@ def subscript(shape: tuple[int, ...], flat_index: int | np.integer) -> str:
 def printable(text: object) -> str:
     """The text with control characters spelt out, so that a terminal shows them and does not obey them."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
+
+
+def short(label: object) -> str:
+    text = printable(label)
+    return text if len(text) <= _MOST_CHARACTERS else text[: _MOST_CHARACTERS - 3] + "..."

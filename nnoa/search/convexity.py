@@ -111,9 +111,8 @@ class _Checker:
 
     def judge(self, call: CallForm, need: tuple[bool, bool], outputs: np.ndarray) -> Finding:
         pieces, uses = self.oracle.pieces, self._uses(outputs)
-        unproved = np.outer(need, np.isin(pieces.output, outputs)) & ~np.array(
-            [pieces.convex, pieces.concave]
-        )
+        proved = np.array([pieces.convex, pieces.concave])
+        unproved = np.outer(need, np.isin(pieces.output, outputs)) & ~proved
         convexity, obstacle, chord, details = "proved", None, None, []
         if unproved.any():
             side, piece = np.argwhere(unproved)[0]
@@ -156,10 +155,7 @@ class _Checker:
         return None
 
     def _by_name(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        return {
-            span.name: x[span.start : span.start + int(np.prod(span.shape))].reshape(span.shape)
-            for span in self.form.variables
-        }
+        return {span.name: x[span.place].reshape(span.shape) for span in self.form.variables}
 
     def _describe(self, call: CallForm, chord: Chord, points: np.ndarray, line: float) -> str:
         moves = [
@@ -167,13 +163,11 @@ class _Checker:
             for j in np.flatnonzero(points[0] != points[1]).tolist()
         ]
         first, second, between = chord.values
-        output, side = (
-            subscript(call.invocation.output_shape, chord.output),
-            "above" if between > line else "below",
-        )
+        output = subscript(call.invocation.output_shape, chord.output)
+        side = "above" if between > line else "below"
         return (
             f"Counterexample: move {_some(moves)}. Output{output} goes from {first:.6g} to {second:.6g}, but "
-            f"{1 - chord.weight:.0%} of the way it is {between:.6g}, {chord.excess:.3g} {side} the straight "
+            f"{1 - chord.weight:.0%} of the way it is {between:.6g}, {chord.excess:.6g} {side} the straight "
             "line. The full points are in this finding's `counterexample`."
         )
 

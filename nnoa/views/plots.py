@@ -9,12 +9,11 @@ import numpy as np
 from nnoa.errors import ModelError, UsageError
 from nnoa.model.evaluate import point_of, values_at
 from nnoa.model.expression import Expression
-from nnoa.model.form import Span
 from nnoa.model.names import element_name, printable, subscript
 from nnoa.model.registry import Registry
 from nnoa.result import Plan, Result
 from nnoa.views.extras import require
-from nnoa.views.summary import number, percent, short
+from nnoa.views.summary import number, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,14 +63,13 @@ def plot_response(plan: Plan, output: Expression, along: Expression, ax: Axes | 
         label = f"element {subscript(output.shape, index)}" if output.size > 1 else None
         ax.plot(grid, curves[:, index], ".-" if integer else "-", label=label)
     chosen = curves[grid.searchsorted(point[variable]), shown]
-    ax.plot(
-        np.full(len(shown), point[variable]), chosen, "ko", label=f"chosen: {point[variable]:.4g}", zorder=3
-    )
+    label = f"chosen: {number(point[variable], 4)}"
+    ax.plot(np.full(len(shown), point[variable]), chosen, "ko", label=label, zorder=3)
     ax.legend()
     if integer:
         ax.locator_params(axis="x", integer=True)
     plain: dict[str, Any] = {"parse_math": False, "usetex": False}
-    ax.set_xlabel(_labelled_name(registry.variables_in(along._terms.columns)[0], variable), **plain)
+    ax.set_xlabel(element_name(registry.variables, variable), **plain)
     ax.set_ylabel(printable(name), **plain)
     ax.set_title("All other variables as in the plan")
     return ax
@@ -97,13 +95,8 @@ def _checked_pair(output: Expression, along: Expression) -> tuple[Registry, int]
     if not isinstance(output, Expression) or not isinstance(along, Expression):
         raise UsageError("plot_response takes two expressions, as in (nnoa.call(net, x), x[3]).")
     terms, registry = along._terms, along._registry
-    if (
-        along.size != 1
-        or len(terms) != 1
-        or terms.columns[0] <= 0
-        or terms.factors[0]
-        or terms.values[0] != 1
-    ):
+    is_one_term = along.size == 1 and len(terms) == 1
+    if not is_one_term or terms.columns[0] <= 0 or terms.factors[0] or terms.values[0] != 1:
         raise ModelError(f"`along` must be one element of a variable, such as x[3]; got {along!r}.")
     if registry is None or output._registry is not registry:
         raise ModelError(f"{output!r} belongs to another problem than {along!r}.")
@@ -114,12 +107,9 @@ def _grid(lb: float, ub: float, integer: bool, chosen: float) -> np.ndarray:
     """Sorted values across the bounds, with the chosen one. An open side reaches a little past it."""
     reach = max(abs(chosen), 5.0 if integer else 1.0)
     low, high = lb if np.isfinite(lb) else chosen - reach, ub if np.isfinite(ub) else chosen + reach
-    grid = (
-        np.linspace(np.ceil(low), np.floor(high), _SAMPLES).round()
-        if integer
-        else np.linspace(low, high, _SAMPLES)
-    )
-    return np.union1d(grid, [chosen])
+    if integer:
+        return np.union1d(np.linspace(np.ceil(low), np.floor(high), _SAMPLES).round(), [chosen])
+    return np.union1d(np.linspace(low, high, _SAMPLES), [chosen])
 
 
 def _responding(curves: np.ndarray) -> np.ndarray:
@@ -127,13 +117,3 @@ def _responding(curves: np.ndarray) -> np.ndarray:
     spread = np.nan_to_num(np.fmax.reduce(curves) - np.fmin.reduce(curves))
     widest = np.argsort(-spread, kind="stable")[:_MOST_CURVES]
     return np.sort(widest[spread[widest] >= 1e-9 * spread.max(initial=0.0)])
-
-
-def _labelled_name(span: Span, variable: int) -> str:
-    if not any(span.labels):
-        return element_name([span], variable)
-    places = np.unravel_index(variable - span.start, span.shape)
-    labels = (
-        short(place if axis is None else axis[place]) for axis, place in zip(span.labels, places, strict=True)
-    )
-    return f"{printable(span.name)}[{', '.join(labels)}]"

@@ -1,10 +1,11 @@
 """What `verbose=True` shows: a table of the iterations that matter, and a live line where possible."""
 
+import shutil
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TextIO
+from typing import Any, TextIO
 
 from tqdm import tqdm
 
@@ -18,6 +19,16 @@ _QUIET_SECONDS = 5.0  # the table shows an iteration without a new incumbent at 
 _TICK_SECONDS = 0.5
 
 
+def live_line(stream: TextIO, **style: Any) -> tqdm:
+    """Left to itself, tqdm draws nothing on a terminal that reports no size, as a container's may."""
+    size = shutil.get_terminal_size() if _is_terminal(stream) else None
+    return tqdm(file=stream, ncols=size and size.columns - 1, nrows=size and size.lines, **style)
+
+
+def _is_terminal(stream: TextIO) -> bool:
+    return hasattr(stream, "isatty") and stream.isatty()  # a script's own logger may only write and flush
+
+
 class Display:
     """Shows each record it is called with. It draws with plain text, so a notebook needs no widgets."""
 
@@ -28,8 +39,8 @@ class Display:
         self._closed = threading.Event()
         self._line: tqdm | None = None
         self._write(_ROW.format("", "iter", "time", "phase", "best", "bound", "gap"))
-        if stream.isatty() or type(stream).__module__.startswith("ipykernel"):
-            self._line = tqdm(desc="analysing", bar_format="{elapsed} {desc}", file=stream, leave=False)
+        if _is_terminal(stream) or type(stream).__module__.startswith("ipykernel"):
+            self._line = live_line(stream, desc="analysing", bar_format="{elapsed} {desc}", leave=False)
             self._clock = threading.Thread(target=self._tick, args=(self._line,), daemon=True)
             self._clock.start()
 

@@ -5,16 +5,18 @@ import html
 import numpy as np
 
 from nnoa.model.form import Span
-from nnoa.model.names import printable
-from nnoa.result import Result
+from nnoa.model.names import printable, short
+from nnoa.result import Plan, Result
 
 _MOST_VARIABLES = 8
 _MOST_VALUES = 8
-_MOST_CHARACTERS = 40  # of one name or label
 
 
-def number(value: float | None) -> str:
-    return "-" if value is None else f"{value:.7g}"
+def number(value: float | None, digits: int = 7) -> str:
+    """To so many significant digits, but amounts such as 12500000 are written out."""
+    if value is None:
+        return "-"
+    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
 def percent(gap: float | None) -> str:
@@ -23,9 +25,9 @@ def percent(gap: float | None) -> str:
     return ">999%" if gap >= 9.995 else f"{100 * gap:.3g}%" if gap >= 1e-5 or gap == 0 else "<0.001%"
 
 
-def short(label: object) -> str:
-    text = printable(label)
-    return text if len(text) <= _MOST_CHARACTERS else text[: _MOST_CHARACTERS - 3] + "..."
+def as_line(plan: Plan) -> str:
+    values = "".join(f", {name}={text}" for name, text in _values(plan))
+    return f"Plan(objective={number(plan.objective)}{values})"
 
 
 def as_text(result: Result) -> str:
@@ -40,11 +42,8 @@ def as_text(result: Result) -> str:
 def as_html(result: Result) -> str:
     def table(rows: list[tuple[str, str]]) -> str:
         row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
-        return (
-            f"<table>{''.join(row.format(*map(html.escape, cells)) for cells in rows)}</table>"
-            if rows
-            else ""
-        )
+        body = "".join(row.format(*map(html.escape, cells)) for cells in rows)
+        return f"<table>{body}</table>" if rows else ""
 
     # The classes keep a notebook's MathJax from reading dollar signs in names as formulas.
     heading = f"<p><strong>{result.status}</strong>: {html.escape(printable(result.message))}</p>"
@@ -56,38 +55,32 @@ def _facts(result: Result) -> list[tuple[str, str]]:
     stats = result.stats
     facts = [("objective", "none" if result.objective is None else number(result.objective))]
     if result.bound is not None:
-        facts.append(
-            ("bound", number(result.bound) + ("" if result.gap is None else f" (gap {percent(result.gap)})"))
-        )
-    facts.append(("convexity", result.convexity))
-    facts.append(
-        ("time", f"{stats.time:.2f} s (masters: {stats.masters}, module calls: {stats.module_calls})")
-    )
-    if result.alternatives:
-        facts.append(
-            (
-                "alternatives",
-                f"{len(result.alternatives)}, the best at {number(result.alternatives[0].objective)}",
-            )
-        )
+        gap = "" if result.gap is None else f" (gap {percent(result.gap)})"
+        facts.append(("bound", number(result.bound) + gap))
+    needless = result.bound is not None and result.convexity in ("unknown", "violated")
+    facts.append(("convexity", result.convexity + (" (the bound does not rest on it)" if needless else "")))
+    work = f"masters: {stats.masters}, module calls: {stats.module_calls}"
+    facts.append(("time", f"{stats.time:.2f} s ({work})"))
+    if others := result.alternatives:
+        facts.append(("alternatives", f"{len(others)}, the best at {number(others[0].objective)}"))
     return facts
 
 
-def _values(result: Result) -> list[tuple[str, str]]:
-    spans = () if result.x is None else result._variables
-    rows = [(short(span.name), _preview(result, span)) for span in spans[:_MOST_VARIABLES]]
+def _values(plan: Plan) -> list[tuple[str, str]]:
+    spans = () if plan.x is None else plan._variables
+    rows = [(short(span.name), _preview(plan, span)) for span in spans[:_MOST_VARIABLES]]
     if len(spans) > _MOST_VARIABLES:
         rows.append(("...", f"and {len(spans) - _MOST_VARIABLES} more"))
     return rows
 
 
-def _preview(result: Result, span: Span) -> str:
-    values = result._point()[span.place].reshape(span.shape)
+def _preview(plan: Plan, span: Span) -> str:
+    values = plan._point()[span.place].reshape(span.shape)
     if span.choice:
-        options, values = span.labels[-1] or (), np.asarray(values.argmax(-1))
+        options, values = span.axes[-1], np.asarray(values.argmax(-1))
         texts = [short(options[index]) for index in values.flat[:_MOST_VALUES]]
     else:
-        texts = [f"{value:.6g}" for value in values.flat[:_MOST_VALUES]]
+        texts = [number(value, 6) for value in values.flat[:_MOST_VALUES]]
     if values.ndim == 0:
         return texts[0]
     if values.ndim == 1 and span.labels and span.labels[0]:

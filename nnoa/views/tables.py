@@ -36,11 +36,6 @@ def to_pandas(plan: Plan, spans: Sequence[Span]) -> pd.Series | pd.DataFrame:
     return pandas.concat(columns, axis=1)
 
 
-def _axes(span: Span) -> list[Sequence[Any]]:
-    labels = span.labels or (None,) * len(span.shape)
-    return [range(length) if axis is None else axis for axis, length in zip(labels, span.shape, strict=True)]
-
-
 def _has_row_labels(span: Span) -> bool:
     return len(span.labels) > span.choice and span.labels[0] is not None
 
@@ -51,7 +46,7 @@ def _long_rows(plan: Plan) -> list[tuple[str, Any, float]]:
         (span.name, label if len(label) > 1 else next(iter(label), None), value)
         for span in plan._variables
         for label, value in zip(
-            itertools.product(*_axes(span)), plan._point()[span.place].tolist(), strict=True
+            itertools.product(*span.axes), plan._point()[span.place].tolist(), strict=True
         )
     ]
 
@@ -60,7 +55,7 @@ def _table(plan: Plan, span: Span) -> pd.Series | pd.DataFrame:
     """A choice shows the options taken. Two axes make a DataFrame, and more a Series with a MultiIndex."""
     import pandas as pd
 
-    values, axes = plan[span.name], _axes(span)
+    values, axes = plan[span.name], span.axes
     if span.choice:
         values = pd.Series(list(axes.pop())).to_numpy()[values.argmax(-1).ravel()]
     if len(axes) == 2:

@@ -190,3 +190,12 @@ def test_a_long_batch_uses_a_second_process_and_survives_its_death(monkeypatch, 
     (fork,) = {int(path.name) for path in tmp_path.iterdir()} - {parent}
     assert not psutil.pid_exists(fork)
     assert torch.get_num_threads() == threads
+
+
+def test_the_table_shows_the_options_of_a_choice():
+    problem = nnoa.Problem()
+    size = problem.choice("size", ["small", "large"], 2, labels=["north", "south"])
+    problem.add(size @ [1, 5] >= problem.parameter("need", [1, 1]))
+    problem.minimize(size[:, 1].sum())
+    frame = problem.solve_batch([{"need": [1, 4]}, {"need": [4, 1]}], workers=1).to_pandas(size)
+    assert frame[["size[north]", "size[south]"]].values.tolist() == [["small", "large"], ["large", "small"]]

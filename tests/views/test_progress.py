@@ -1,12 +1,14 @@
 import io
+import os
 import sys
 import threading
+from types import SimpleNamespace
 
 import pytest
 
 from nnoa.options import Options
 from nnoa.result import Record, Result, Stats, Status
-from nnoa.views.progress import progress
+from nnoa.views.progress import live_line, progress
 
 RECORDS = [
     Record(1, 0.1, "relaxation", None, 9.0, None, False, 1),
@@ -61,3 +63,22 @@ def test_an_exception_stops_the_clock(monkeypatch):
     with pytest.raises(ZeroDivisionError), progress(Options(verbose=True)) as display:
         raise ZeroDivisionError
     assert display._clock not in threading.enumerate()
+
+
+def test_a_terminal_that_reports_no_size_still_gets_a_bar(monkeypatch):
+    reader, writer = pytest.importorskip("pty").openpty()
+    with open(reader, "rb", buffering=0) as screen, open(writer, "w") as terminal:
+        monkeypatch.setattr(sys, "stdout", terminal)
+        monkeypatch.setattr(sys, "__stdout__", terminal)
+        assert os.get_terminal_size(writer) == (0, 0)
+        live_line(terminal, total=4).close()
+        print("end", file=terminal, flush=True)
+        assert b"0/4" in screen.read(1000)
+
+
+def test_standard_output_may_be_an_object_that_only_writes(monkeypatch):
+    log = io.StringIO()
+    tee = SimpleNamespace(write=log.write, flush=log.flush, getvalue=log.getvalue)
+    assert show(tee, monkeypatch) == show(io.StringIO(), monkeypatch)
+    live_line(tee, total=4).close()
+    assert "0/4" in log.getvalue()

@@ -34,10 +34,11 @@ def explain_infeasibility(form: StandardForm, options: Options) -> ConflictRepor
     if feasible is not False:
         return unexplained(bool(feasible), "it was stopped first." if stopped else search.doubt)
     rows, lower, upper, whole = search.split(search.kept)
-    calls = _calls_in(form, rows)
-    inputs = _inputs_of(calls, len(form.lb))
+    inputs = _inputs_of(form, rows)
+    assumed_whole = whole & inputs & search.needs_integers
     minimal = search.minimal and not stopped
-    return describe(form, rows, lower & ~inputs, upper & ~inputs, whole, inputs, minimal)
+    rules = rows, lower & ~inputs, upper & ~inputs, whole & ~assumed_whole
+    return describe(form, *rules, inputs, assumed_whole, minimal)
 
 
 class _OutOfTime(Exception):
@@ -57,6 +58,7 @@ class _ConflictSearch:
         all_rows = np.ones(len(form.row_lo), bool)
         self.kept = np.concatenate([all_rows, np.isfinite(form.lb), np.isfinite(form.ub), form.integer])
         self.minimal = True
+        self.needs_integers = False  # a proof went through the integers' values, for want of convexity
         self.doubt = ""
 
     def split(self, rules: np.ndarray) -> list[np.ndarray]:
@@ -82,13 +84,15 @@ class _ConflictSearch:
         form, count = self._form, len(self._form.row_lo)
         self._drop(np.flatnonzero(self.kept[:count]))
         rows = self.kept[:count]
-        inputs = _inputs_of(_calls_in(form, rows), len(form.lb))
+        inputs = _inputs_of(form, rows)
         involved = inputs | (abs(form.matrix).T @ rows.astype(float) > 0)
         if not rows.any():  # some variable's own bounds hold no value
             involved[:] = True
         self.kept[count:] &= np.tile(involved, 3)
-        # A module is never run outside its box, so the bounds of its inputs are not tried.
-        self._drop(count + np.flatnonzero(self.kept[count:] & np.concatenate([~inputs, ~inputs, involved])))
+        # A module is never run outside its box, so the bounds of its inputs are not tried. Nor is their
+        # integrality if the proofs rest on it: each such trial would only run out of time.
+        tried = np.concatenate([~inputs, ~inputs, ~(inputs & self.needs_integers)])
+        self._drop(count + np.flatnonzero(self.kept[count:] & tried))
 
     def _drop(self, group: np.ndarray, needed: bool = False) -> bool:
         """Drop the group if the rest still clash, or else what can go of each half. True if all went."""
@@ -131,6 +135,8 @@ class _ConflictSearch:
         if result.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         self.doubt = result.message
+        if result.status is Status.INFEASIBLE and result.convexity not in ("proved", "declared"):
+            self.needs_integers = True
         return True if result.x is not None else False if result.status is Status.INFEASIBLE else None
 
     def _without_modules(
@@ -157,9 +163,9 @@ def _calls_in(form: StandardForm, rows: np.ndarray) -> list[CallForm]:
     return [call for call in form.calls if used[call.outputs].any()]
 
 
-def _inputs_of(calls: list[CallForm], size: int) -> np.ndarray:
-    inputs = np.zeros(size, bool)
-    for call in calls:
+def _inputs_of(form: StandardForm, rows: np.ndarray) -> np.ndarray:
+    inputs = np.zeros(len(form.lb), bool)
+    for call in _calls_in(form, rows):
         inputs[call.inputs.indices] = True
     return inputs
 

@@ -1,13 +1,12 @@
 """A conflict in the user's names, for people and for programs."""
 
-import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from nnoa.model.form import Span, StandardForm
-from nnoa.model.names import element_name, printable, subscript
+from nnoa.model.names import element_name, printable, span_at, subscript
 
 SHOWN_TERMS = 6
 SHOWN_RULES = 40
@@ -29,7 +28,7 @@ class ConflictReport:
     status: str  # "infeasible", "feasible" or "unknown"
     rules: tuple[Rule, ...]  # these cannot all hold
     minimal: bool  # without any one of them, the rest can
-    assumed: tuple[str, ...]  # inputs of modules: their bounds were kept, needed or not
+    assumed: tuple[str, ...]  # inputs of modules: their bounds, and maybe integrality, were kept untried
     message: str
 
     def __repr__(self) -> str:
@@ -50,6 +49,7 @@ def describe(
     upper: np.ndarray,
     whole: np.ndarray,
     inputs: np.ndarray,
+    assumed_whole: np.ndarray,
     minimal: bool,
 ) -> ConflictReport:
     """Each array is a mask: the first over the rows, the others over the variables."""
@@ -57,17 +57,16 @@ def describe(
     rules += [_rule("lower bound", form.variables, j, f" >= {form.lb[j]:.10g}") for j in _where(lower)]
     rules += [_rule("upper bound", form.variables, j, f" <= {form.ub[j]:.10g}") for j in _where(upper)]
     rules += [_rule("integer", form.variables, j, " is whole") for j in _where(whole)]
-    bounded = inputs & (np.isfinite(form.lb) | np.isfinite(form.ub))
-    assumed = tuple(dict.fromkeys(_span(form.variables, j).name for j in _where(bounded)))
+    bounded = inputs & (np.isfinite(form.lb) | np.isfinite(form.ub) | assumed_whole)
+    assumed = tuple(dict.fromkeys(span_at(form.variables, j).name for j in _where(bounded)))
 
     lines = ["These cannot all hold:" if len(rules) > 1 else "This cannot hold:"]
     lines += [f"  {rule.kind:<12}{rule.text}" for rule in rules[:SHOWN_RULES]]
     if len(rules) > SHOWN_RULES:
         lines.append(f"  and {len(rules) - SHOWN_RULES} more (see .rules)")
     if assumed:
-        lines.append(
-            f"given the bounds of {', '.join(map(printable, assumed))}, which modules take as input."
-        )
+        given = "bounds and integrality" if assumed_whole.any() else "bounds"
+        lines.append(f"given the {given} of {', '.join(map(printable, assumed))}, which modules read.")
     if not minimal:
         lines.append("Some may not be needed: time ran out, or a smaller set could not be decided.")
     elif len(rules) > 1:
@@ -79,12 +78,8 @@ def _where(mask: np.ndarray) -> list[int]:
     return [int(index) for index in np.flatnonzero(mask)]
 
 
-def _span(spans: Sequence[Span], flat_index: int) -> Span:
-    return spans[bisect.bisect_right(spans, flat_index, key=lambda span: span.start) - 1]
-
-
 def _rule(kind: str, spans: Sequence[Span], flat_index: int, statement: str) -> Rule:
-    span = _span(spans, flat_index)
+    span = span_at(spans, flat_index)
     index = tuple(map(int, np.unravel_index(flat_index - span.start, span.shape)))
     return Rule(kind, span.name, index, element_name(spans, flat_index) + statement)
 

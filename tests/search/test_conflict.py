@@ -108,3 +108,16 @@ def test_names_stay_text():
     problem.add(x >= 2, name="red\x1b[31m")
     report = problem.explain_infeasibility()
     assert "\x1b" not in str(report) and report.rules[0].name == "red\x1b[31m"
+
+
+def test_integers_that_a_nonconvex_proof_rests_on_are_taken_as_given():
+    problem = nnoa.Problem()
+    count = problem.variable("count", 2, lb=0, ub=5, integer=True, labels=["small", "large"])
+    output = nnoa.call(lambda n: n.prod(-1) + torch.sin(n).sum(-1), count)
+    problem.add(output >= 12, name="load")  # at most 2 * 2 + 2 on this floor, and 23 at (5, 5)
+    problem.add(count.sum() <= 4, name="floor")
+    problem.add(count[0] <= count[1], name="mix")
+    report = problem.explain_infeasibility()
+    assert named(report) == {("constraint", "load", ()), ("constraint", "floor", ())}
+    assert report.minimal and report.assumed == ("count",)
+    assert "count[small] + count[large] <= 4" in str(report) and "integrality of count" in str(report)

@@ -64,7 +64,8 @@ def _verify(
         apart = differ(own[0], rebuilt, prepared.precision) & ~(np.abs(own[0] - rebuilt) <= tolerance)
     if (apart & np.isfinite(own[0])).any():
         raise UntraceableError("its recorded operations give other values than the module itself")
-    if not differentiable:
+    # A detach or a custom backward may be right at the probes, and wrong elsewhere.
+    if not differentiable or terms.graph.hides or prepared.custom_backward:
         return False
     by_graph, by_module = gradients[:, 0] + weights @ terms.linear, own[1][:, 0]
     known = np.isfinite(by_graph)

@@ -71,7 +71,7 @@ class Evaluator:
         structure = call.structure
         self._meter.checkpoint()
         if isinstance(structure, str):
-            return CallPieces(call)
+            return CallPieces(call, self._prove)
         return TracedPieces(call, structure, self._split, self._prove)
 
     @lazy

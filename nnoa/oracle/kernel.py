@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnoa.oracle.prepare import Prepared
+from nnoa.oracle.prepare import Prepared, backward_steps
 
 CHUNK_BYTES = 64 << 20  # of intermediate tensors, on a device whose free memory is not known
 LIGHT_BYTES = 256 << 10  # Below this a pass costs mostly overhead, so repeating rows beats repeating passes.
@@ -138,13 +138,8 @@ def _zero_singularities(values: Tensor) -> None:
     def hook(gradients: Sequence[Tensor | None], _: object) -> tuple[Tensor | None, ...]:
         return tuple(None if gradient is None else gradient.nan_to_num(0, 0, 0) for gradient in gradients)
 
-    waiting, seen = [values.grad_fn], set()
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen and node.next_functions:
-            seen.add(node)
-            node.register_hook(hook)
-            waiting += [following for following, _ in node.next_functions]
+    for step in backward_steps(values):
+        step.register_hook(hook)
 
 
 def _budget(device: torch.device) -> int:

@@ -1,5 +1,6 @@
 """The pieces of one call: how they are chosen, what is proved of them, and their values and slopes."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -8,13 +9,15 @@ import scipy.sparse as sp
 from nnoa.oracle import checks
 from nnoa.oracle.analysis import Structure
 from nnoa.oracle.call import Call
+from nnoa.oracle.graph.schema import name_of
 from nnoa.oracle.grouping import Partitions, all_within, pattern, rows_of
 from nnoa.oracle.lazy import lazy
 from nnoa.oracle.plan import Plan, check_jacobian, dense_plan, split_plan
 from nnoa.oracle.proof import Proof
-from nnoa.oracle.slopes import limit_slopes
+from nnoa.oracle.slopes import inner_tangents, limit_slopes
 
 BLOCK_ENTRIES = 4_000_000  # of raw values and compressed gradients held at once
+KINKS = re.compile("abs|clamp|hard|max|min|norm|dist|std|threshold|shrink|elu|^[gl][te]$")  # operations
 
 
 class CallPieces:
@@ -24,8 +27,8 @@ class CallPieces:
     linear: sp.csr_array
     constant: np.ndarray
 
-    def __init__(self, call: Call) -> None:
-        self.call = call
+    def __init__(self, call: Call, prove: bool) -> None:
+        self.call, self._prove = call, prove
         free = call.domain.lb < call.domain.ub
         self._reach = pattern(call.form.inputs, free[call.form.inputs.indices])  # [k, n]
         self._key = (self._reach.indptr.tobytes(), self._reach.indices.tobytes())
@@ -56,6 +59,17 @@ class CallPieces:
         return self.call.tolerantly(partial(self._blocks, slopes=False), points)[0]
 
     def tangents(self, points: np.ndarray) -> list[np.ndarray]:
+        if not self._kink_on_edge:
+            return self._autograd(points)
+        call = self.call
+        return inner_tangents(self._autograd, points, self.plan.support, call.domain, call.prepared.precision)
+
+    @lazy
+    def _kink_on_edge(self) -> bool:
+        """Without a graph there is no telling, but only declared convexity makes cuts of these slopes."""
+        return not self._prove
+
+    def _autograd(self, points: np.ndarray) -> list[np.ndarray]:
         values, slopes = self.call.tolerantly(self._blocks, points)
         # Slopes this close together are lost to rounding in anything coarser than float64.
         if not np.isfinite(slopes).all() and self.call.prepared.precision < 1e-12:
@@ -109,7 +123,7 @@ class CallPieces:
         centres, step = ends + 0.382 * lines, min(call.prepared.precision ** (1 / 3), 0.15)
         steps = step * np.array([-2, -1, 1, 2])[:, None, None]
         values = self.values((centres + steps * lines).reshape(-1, ends.shape[1])).reshape(4, len(ends), -1)
-        slopes = self.tangents(centres)[1] * lines[:, support.indices]
+        slopes = self._autograd(centres)[1] * lines[:, support.indices]
         rates = np.add.reduceat(slopes, support.indptr[:-1], axis=1)
         checks.check_slopes(call.name, values, rates, step, call.prepared.precision)
 
@@ -118,8 +132,8 @@ class TracedPieces(CallPieces):
     """Pieces made of the terms that the module's graph shows."""
 
     def __init__(self, call: Call, structure: Structure, split: bool, prove: bool) -> None:
-        self._structure, self._split, self._prove = structure, split, prove
-        super().__init__(call)
+        self._structure, self._split = structure, split
+        super().__init__(call, prove)
 
     def _choose(self) -> None:
         call, terms = self.call, self._structure.split
@@ -174,11 +188,16 @@ class TracedPieces(CallPieces):
     def _proof(self) -> Proof:
         return self._prove_over(self.call.domain.lb, self.call.domain.ub)
 
-    def _prove_over(self, lb: np.ndarray, ub: np.ndarray) -> Proof:
+    @lazy
+    def _kink_on_edge(self) -> bool:
+        operations = {node.op for node in self._structure.graph.nodes if node.varies and node.op}
+        return any(KINKS.search(name_of(op)) for op in operations) and self._proof.tied
+
+    def _prove_over(self, lb: np.ndarray, ub: np.ndarray, keep_ties: bool = False) -> Proof:
         prepared = self.call.prepared
         with prepared.running():
             context = tuple(map(prepared.tensor, self.call.context))
-            return self._structure.prover.prove(*self.call.input_box(lb, ub), context)
+            return self._structure.prover.prove(*self.call.input_box(lb, ub), context, keep_ties)
 
     def _summand_curvature(self, proof: Proof) -> np.ndarray:
         terms = self._structure.split
@@ -206,7 +225,10 @@ class TracedPieces(CallPieces):
 
     def curvature(self, lb: np.ndarray, ub: np.ndarray) -> np.ndarray:
         known = self.proved | super().curvature(lb, ub)
-        return known if known.all() else known | self._piece_curvature(self._prove_over(lb, ub))
+        # Slopes are mended on the edge of the whole box only, so here a kink on the edge must count.
+        return (
+            known if known.all() else known | self._piece_curvature(self._prove_over(lb, ub, keep_ties=True))
+        )
 
     def obstacle(self, output: int, want_convex: bool) -> str:
         return self._proof.obstacle(self._structure.graph.output.index, output, want_convex)

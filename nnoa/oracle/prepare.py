@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 
 from nnoa.errors import ModelError
 from nnoa.model.form import ConstantInput, ContextInput, DecisionInput, Invocation
@@ -44,6 +45,7 @@ class Prepared:
         self.draws = False  # from torch's global generator
         self.needs_two_rows = False  # as after a `squeeze()` in the middle of `forward`
         self.gradient_error: RuntimeError | None = None
+        self.custom_backward = False
 
     def __call__(self, u: Tensor, *context: Tensor) -> Tensor:
         if self.needs_two_rows and len(u) == 1:
@@ -103,7 +105,9 @@ class Prepared:
         with self.running(grad=True):
             u, *rest = self._repeated(point, context, 2)
             try:
-                torch.autograd.grad(self(u.requires_grad_(), *rest).sum(), u)
+                total = self(u.requires_grad_(), *rest).sum()
+                self.custom_backward = any(isinstance(step, FunctionCtx) for step in backward_steps(total))
+                torch.autograd.grad(total, u)
             except RuntimeError as error:
                 self.gradient_error = error
 
@@ -148,6 +152,17 @@ class Prepared:
         kwargs = {key: _build(argument, u, context) for key, argument in self._kwargs.items()}
         with Promote(self.dtype, self.device) if self._promote else nullcontext():
             return self._function(*args, **kwargs)
+
+
+def backward_steps(values: Tensor) -> set[Any]:
+    """The nodes of autograd's graph that lead to `values`, without its leaves."""
+    waiting, seen = [values.grad_fn], set()
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen and node.next_functions:
+            seen.add(node)
+            waiting += [following for following, _ in node.next_functions]
+    return seen
 
 
 def _build(argument: Any, u: Tensor, context: Sequence[Tensor]) -> Any:

@@ -54,6 +54,7 @@ class Graph:
     nodes: tuple[Node, ...]
     output: Ref  # [1, m]
     device: torch.device = CPU  # where the inputs live
+    hides: bool = False  # the module keeps a step from autograd, which a replay does not
 
     def ancestors(self, targets: Iterable[int]) -> list[int]:
         """The targets and all that they are computed from, in running order."""

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -84,7 +85,7 @@ class _Recorder(TorchDispatchMode):
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
-        self.obstacle = ""
+        self.obstacle, self.hides = "", False
         self._where = Locator(trace.__code__)
         nodes = [Node(None, (), {}, None, tuple(x.shape), x.dtype, i == 0, "") for i, x in enumerate(inputs)]
         self._builder = Builder(nodes, inputs[0].device, self._where)
@@ -107,7 +108,7 @@ class _Recorder(TorchDispatchMode):
         value = self._memory.read(output)
         if not isinstance(value, Ref):
             value = self._builder.add(torch.ops.aten.clone.default, (value,), {}, output.shape, output.dtype)
-        return self._builder.finish(value)
+        return replace(self._builder.finish(value), hides=self.hides)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -128,6 +129,7 @@ class _Recorder(TorchDispatchMode):
             raise UntraceableError("it enters torch.inference_mode()")  # where a view may be a copy
         if "nondeterministic_seeded" in tags and _is_random(arguments(op, args, kwargs)):
             raise UntraceableError(f"it draws random numbers ({name})")
+        self.hides |= name in ("detach", "detach_") and self.tracks(args)
         if name in SHAPE_ONLY or name in ALIASES or "inplace_view" in tags:
             return op(*args, **kwargs)
         if op.is_view:
@@ -179,6 +181,7 @@ class _Watcher(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = getattr(function, "__name__", "")
+        self._recorder.hides |= name == "_set_grad_enabled"
         if name in ESCAPES:
             read = args
         elif name in CONSTRUCTORS:

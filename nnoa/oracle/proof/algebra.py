@@ -12,6 +12,7 @@ from nnoa.oracle.proof.pool import VALUE, Block, Flag, Kind, Pool, constants, sc
 from nnoa.oracle.proof.primitives import Primitives
 
 MAX_SIZE = 4_000_000  # of an array that only the proof needs
+TIE = 1e-6  # of their size: values this close may be rounded to one
 NOT_FINITE = "meets a NaN or an infinite number"
 Rule = Callable[..., np.ndarray]
 
@@ -61,7 +62,8 @@ def grouped(x: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
 class Algebra:
     """Tensors and numbers may stand in for constant values."""
 
-    def __init__(self) -> None:
+    def __init__(self, keep_ties: bool) -> None:
+        self.keep_ties, self.tied = keep_ties, False  # see `Prover.prove` and `Proof.tied`
         self.pool = Pool()
         self.new = Primitives(self.pool)
 
@@ -187,6 +189,9 @@ class Algebra:
         best = np.arange(len(rows)), np.where(lo == floor, hi, -np.inf).argmax(1)
         live = hi > floor
         live[best] = True
+        ties = ~live & are_near(hi, floor, hi - lo + (hi - lo)[best][:, None])
+        self.tied |= bool(ties.any())
+        live |= ties & self.keep_ties
         domain = np.bitwise_or.reduce(flags, 1) & Flag.DOMAIN
         made, contested = rows[best], (live.sum(1) > 1) | (domain != flags[best] & Flag.PARTIAL)
         if contested.any():
@@ -218,6 +223,11 @@ class Algebra:
         if sizes.max() == 1 or len(keys) * sizes.max() > MAX_SIZE:
             return rows
         return grouped(self.total(grouped(rows.ravel(), groups, len(keys))), keys // pool.size, len(rows))
+
+
+def are_near(a: np.ndarray, b: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Whether two ranges touch at their ends a and b. `width` is that of both; constants do not count."""
+    return (width > 0) & (np.abs(a - b) < TIE * (np.abs(b) + np.minimum(width, 1.0)))
 
 
 def are_multiples(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from nnoa.oracle.proof.algebra import Algebra, UnsupportedError, numbers, requir
 from nnoa.oracle.proof.curves import EXP
 from nnoa.oracle.proof.linear import LinearAlgebra, windows
 from nnoa.oracle.proof.operations import RULES, Values, absolute, larger, rule, smaller
+from nnoa.oracle.proof.pool import Flag
 
 aten = torch.ops.aten
 Axes = int | Sequence[int] | None
@@ -83,7 +84,14 @@ def norm(al: Algebra, x: Values, ord: float, dim: Axes, keepdim: bool, dtype: An
         raise UnsupportedError("has no rule for an order that is not positive")
     if ord == np.inf:
         return al.maximum(absolute(al, rows))
-    return al.power(al.total(al.power(rows if ord % 2 == 0 else absolute(al, rows), ord)), 1 / ord)
+    return _root(al, al.total(al.power(rows if ord % 2 == 0 else absolute(al, rows), ord)), ord)
+
+
+def _root(al: Algebra, total: Values, order: float) -> Values:
+    """Autograd gives a norm the slope 0 where it is 0. That is a tie, and matters if it is concave."""
+    made = al.power(total, 1 / order)
+    al.new.settle(made["id"].ravel())
+    return made if (al.pool.flags(made) & Flag.NOT_CONCAVE).all() else larger(al, made, 0)
 
 
 @rule("norm")
@@ -106,7 +114,7 @@ def variance(al: Algebra, x: Values, dim: Axes, correction: float | None, keepdi
 
 @rule("std")
 def deviation(al: Algebra, x: Values, dim: Axes, correction: float | None, keepdim: bool) -> Values:
-    return al.power(variance(al, x, dim, correction, keepdim), 0.5)
+    return _root(al, variance(al, x, dim, correction, keepdim), 2)
 
 
 @rule("_log_softmax")

@@ -52,9 +52,9 @@ class Weights:
 
 
 class LinearAlgebra(Algebra):
-    def __init__(self, cache: dict[Any, Weights | None]) -> None:
+    def __init__(self, cache: dict[Any, Weights | None], keep_ties: bool) -> None:
         """`cache` has a key (id, transposed) for each tensor that outlives this proof."""
-        super().__init__()
+        super().__init__(keep_ties)
         self._cache = cache
 
     def matmul(self, a: Any, b: Any) -> np.ndarray:

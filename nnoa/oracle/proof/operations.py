@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nnoa.oracle.proof import curves
-from nnoa.oracle.proof.algebra import Algebra, UnsupportedError, are_multiples, either, numbers
+from nnoa.oracle.proof.algebra import Algebra, UnsupportedError, are_multiples, are_near, either, numbers
 from nnoa.oracle.proof.curves import ELU, EXP, HUBER, LOG, SOFTPLUS, Curve
 from nnoa.oracle.proof.pool import Flag, constants, scaled, side_by_side
 
@@ -213,6 +213,8 @@ def _greater(strict: bool, sign: float, al: Algebra, x: Any, other: Any) -> Valu
     holds = above > margin if strict else above >= margin
     fails = below >= margin if strict else below > margin
     decided = (holds | fails) & ((al.pool.flags(x) | al.pool.flags(other)) & Flag.PARTIAL == 0)
+    width = one[1] - one[0] + two[1] - two[0]
+    al.tied |= bool((~decided & are_near(one, two[::-1], width)).any())
     steps = al.leaves(np.zeros(x.shape), np.ones(x.shape), Flag.NEITHER, "is a comparison, which jumps")
     return np.where(decided, constants(holds), steps)
 

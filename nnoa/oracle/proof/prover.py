@@ -26,9 +26,14 @@ class Prover:
             (id(tensor), transposed): None for tensor in held for transposed in (False, True)
         }
 
-    def prove(self, lb: np.ndarray, ub: np.ndarray, context: Sequence[Tensor] = ()) -> "Proof":
-        """What holds for every u in [lb, ub]. A decision whose bounds are equal is a constant."""
-        algebra = LinearAlgebra(self._weights)
+    def prove(
+        self, lb: np.ndarray, ub: np.ndarray, context: Sequence[Tensor] = (), keep_ties: bool = False
+    ) -> "Proof":
+        """What holds for every u in [lb, ub]. A decision whose bounds are equal is a constant.
+
+        With `keep_ties`, a kink on the edge of the box counts as inside it.
+        """
+        algebra = LinearAlgebra(self._weights, keep_ties)
         lb, ub = np.asarray(lb, float)[None], np.asarray(ub, float)[None]
         with np.errstate(all="ignore"), torch.no_grad():
             u = np.where(lb == ub, constants(lb), algebra.leaves(lb, ub, 0))
@@ -46,6 +51,11 @@ class Proof:
         self._graph, self._schedule, self._interpreter = graph, schedule, interpreter
         self._algebra = interpreter.algebra
         self._flags: dict[int, np.ndarray] = {}
+
+    @property
+    def tied(self) -> bool:
+        """Whether a kink lies on the edge of the box, where autograd may give the slope from beyond it."""
+        return self._algebra.tied
 
     def convex(self, node: int) -> np.ndarray:
         return self._flags_of(node) & Flag.NOT_CONVEX == 0

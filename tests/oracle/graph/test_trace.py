@@ -278,6 +278,7 @@ def test_threads_each_name_their_own_layers():
         assert list(pool.map(places, range(20))) == [["", f"{depth}.0 (Tanh)"] for depth in range(20)]
 
 
+@pytest.mark.skipif(not hasattr(torch.compiler, "set_stance"), reason="needs torch 2.6")
 def test_compiled_module(check):
     net = nn.Sequential(nn.Linear(2, 2), nn.Tanh()).double()
     compiled = torch.compile(net, backend="eager", fullgraph=True)

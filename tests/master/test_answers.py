@@ -175,3 +175,9 @@ def test_bad_numbers_are_refused_and_leave_the_model_alone(build):
         with pytest.raises(ValueError):
             change()
     assert master.solve_lp().objective == 2
+
+
+def test_a_tiny_slope_on_a_huge_unbounded_column_proves_no_bound(build):
+    # The tangent of log(x) at 1e10, under which y has no maximum.
+    master = build([0, -1], [1e10, -INF], INF, rows=[[-1e-10, 1]], hi=np.log(1e10) - 1)
+    assert master.solve_lp().bound == -INF

@@ -7,6 +7,7 @@ from nnoa.master.arrays import Model
 FEASIBILITY = 1e-6  # a row may be violated by this, plus `ROUNDING` times the size of its terms
 ROUNDING = 1e-10
 DUAL_FEASIBILITY = 1e-7
+FLAT = 1e-5  # of the objective: what doubling an unbounded column may gain, if its slope is to count as none
 
 
 def feasible_point(model: Model, x: np.ndarray, *, whole: bool) -> np.ndarray | None:
@@ -31,13 +32,15 @@ def dual_bound(model: Model, duals: np.ndarray, x: np.ndarray) -> tuple[float, n
     """The bound that any duals prove by weak duality, with the duals as used and their reduced costs.
 
     A reduced cost that is rounding noise, or within the solver's tolerance of zero on a column
-    with no bound on that side, is charged at `x` instead of at the bound.
+    with no bound on that side, is charged at `x` instead of at the bound. But a slope may be that small
+    only because `x` is huge, as for a tangent of log(x), and then nothing is proved.
     """
     duals, sides = _usable(model, duals)
     combined, size = _combine(model, duals)
     reduced = model.cost - combined
     corner = np.where(reduced > 0, model.lb, model.ub)
-    noise = np.where(np.isinf(corner), DUAL_FEASIBILITY * (1 + size), 1e-13 * (1 + size))
+    flat = np.abs(reduced * x) <= FLAT * (1 + np.abs(model.cost) @ np.abs(x))
+    noise = np.where(np.isinf(corner), flat * DUAL_FEASIBILITY, 1e-13) * (1 + size)
     corner = np.where(np.abs(reduced) <= noise, x, corner)
     return float(duals @ sides + reduced @ corner), duals, reduced
 

@@ -80,8 +80,8 @@ def _verdict(doubtful: list[Solution]) -> Solution:
     """With no full proof: the best bound that was proved, or "infeasible" if the methods agree on it."""
     with_points = [solution for solution in doubtful if solution.x is not None]
     if with_points:
-        best = max(with_points, key=lambda solution: solution.bound)
-        return best if best.bound > -np.inf else _FAILED
+        best = max(with_points, key=lambda solution: (solution.bound, solution.outcome == "optimal"))
+        return best if best.outcome == "optimal" else _FAILED
     return INFEASIBLE if sum(solution is INFEASIBLE for solution in doubtful) > 1 else _FAILED
 
 

@@ -28,10 +28,17 @@ class Pieces:
 class Oracle(Protocol):
     """Points are float64 [B, n] and lie in the box. Outside a module's domain, values are NaN."""
 
-    pieces: Pieces
-    module_calls: int
-    module_rows: int
-    module_time: float
+    @property
+    def pieces(self) -> Pieces: ...
+
+    @property
+    def module_calls(self) -> int: ...
+
+    @property
+    def module_rows(self) -> int: ...
+
+    @property
+    def module_time(self) -> float: ...
 
     def outputs(self, points: np.ndarray) -> np.ndarray:
         """The outputs [B, m] from the user's own modules, never from a graph."""

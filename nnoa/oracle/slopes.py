@@ -32,7 +32,7 @@ def inner_tangents(
         allowed = step * (1 + np.abs(inner_values)) + 0.1 * (owners @ np.abs(rises)).T
     # A tangent that misses the value on the edge shows an infinite slope, as of sqrt(relu(x)).
     inner_slopes = np.where(miss[:, piece] <= allowed[:, piece], inner_slopes, np.nan)
-    replaced = np.isfinite(slopes[edge]) & np.isfinite(miss)[:, piece]
+    replaced = np.isfinite(slopes[edge]) & np.isfinite(miss[:, piece])
     slopes[edge] = np.where(replaced, inner_slopes, slopes[edge])
     return [values, slopes]
 
@@ -48,7 +48,7 @@ def limit_slopes(zeroed: Compute, points: np.ndarray, piece: np.ndarray, domain:
     low, high = np.maximum(domain.lb, points - reach), np.minimum(domain.ub, points + reach)
     inwards = low + share * (high - low) - points
     values, slopes = zeroed(np.vstack([points, points + NEAR * inwards, points + FAR * inwards]))
-    defined = np.isfinite(values).reshape(3, len(points), -1).all(0)[:, piece]
+    defined = np.isfinite(values).reshape(3, len(points), -1)[:, :, piece].all(0)
     here, near, far = slopes.reshape(3, len(points), -1)
     converges = np.abs(here - near) <= 0.01 * np.abs(near - far) + 1e-9 * np.abs(near)
     unmoved = (here == near) & (np.abs(near - far) > 1e-9 * np.abs(near))  # The step was lost to rounding.

@@ -93,8 +93,14 @@ def declare_variable(
     refuse((lower == np.inf) | (upper == -np.inf), what, "has lb = inf or ub = -inf", "Check the sign.")
     refuse((whole != 0) & (whole != 1), what, "has an integrality other than 0 or 1", "Use False or True.")
     lower, upper = np.where(lower <= -NO_BOUND, -np.inf, lower), np.where(upper >= NO_BOUND, np.inf, upper)
+    lower, upper = (np.where(whole, _snapped(bound), bound) for bound in (lower, upper))
     axes = _pandas_labels(name, shape, (lb, ub, integer)) if labels is None else _labels(name, shape, labels)
     return Variable(registry, registry.add_variable(Span(name, 0, shape, axes), lower, upper, whole))
+
+
+def _snapped(bound: np.ndarray) -> np.ndarray:
+    """0.1 * 3 * 10 is a little over 3, and must not rule 3 out."""
+    return np.where(np.isclose(bound, np.round(bound), rtol=1e-12, atol=1e-9), np.round(bound), bound)
 
 
 def declare_choice(

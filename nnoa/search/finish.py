@@ -8,6 +8,7 @@ from nnoa.search.local.moves import Links, Moves
 from nnoa.search.outer import nlp
 
 POLISHED_VARIABLES, POLISH_CALLS = 60, 25
+WIDE = 1e6  # a range over which the master's tolerance on slopes can add up
 SCREENED, CHECKED = 100, 12  # neighbours
 
 
@@ -35,10 +36,32 @@ def meet_neighbours(search: Search) -> None:
     activity, slack = (program.matrix @ points.T).T, search.options.feasibility_tol
     points = points[((program.row_lo - slack <= activity) & (activity <= program.row_hi + slack)).all(1)]
     if len(points) > CHECKED:
-        support, steps = search.oracle.pieces.support, points - best.x
-        slopes = np.nan_to_num(search.oracle.tangents(best.x[None])[1][0], posinf=0.0, neginf=0.0)
-        by_piece = sp.csr_array((slopes, support.indices, support.indptr), shape=support.shape)
         # A step that promises much is likely to break a module row, and one that costs much is of no use.
-        change = steps @ (program.cost + by_piece.T @ program.piece_cost)
+        change = (points - best.x) @ _gradient(search, best.x)
         points = points[np.argsort(np.abs(change), kind="stable")[:CHECKED]]
     search.tracker.offer(points)
+
+
+def slides_away(search: Search) -> bool:
+    """Whether a slope too gentle for the master to see leads, far along a free variable, past the bound."""
+    program, tracker = search.program, search.tracker
+    loose = (program.ub - program.lb > WIDE) & (search.oracle.pieces.support.sum(0) > 0)
+    if tracker.best is None or not loose.any():
+        return False
+    x, value, contradictions = tracker.best.x, tracker.value, tracker.contradictions
+    gradient = np.where(loose, _gradient(search, x), 0.0)
+    gradient[np.where(gradient > 0, x <= program.lb, x >= program.ub)] = 0.0
+    if gradient.any():
+        for length in np.geomspace(1.0, 1e15, 16):
+            before, (value,) = value, tracker.offer(x - length * gradient / np.abs(gradient).max())
+            if not value <= before:
+                break
+    return tracker.contradictions > contradictions
+
+
+def _gradient(search: Search, x: np.ndarray) -> np.ndarray:
+    """The objective's, with infinite slopes left out."""
+    program, support = search.program, search.oracle.pieces.support
+    slopes = np.nan_to_num(search.oracle.tangents(x[None])[1][0], posinf=0.0, neginf=0.0)
+    by_piece = sp.csr_array((slopes, support.indices, support.indptr), shape=support.shape)
+    return program.cost + by_piece.T @ program.piece_cost

@@ -108,6 +108,8 @@ class _Run:
             tracker.unbounded_if_feasible = True
             flat = replace(program, cost=0 * program.cost, piece_cost=0 * program.piece_cost)
             search = replace(search, program=flat)
+        if options.max_iterations == 0:
+            raise Stop(Status.ITERATION_LIMIT)
         self.strategy.run(search)
         tracker.tidy()
 

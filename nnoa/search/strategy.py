@@ -72,6 +72,9 @@ class Strategy:
             finish.meet_neighbours(search)
             if tracker.contradictions > contradictions:
                 outer_approximation(search)
+        if finish.slides_away(search):
+            tracker.contradictions = 0  # the fault is the master's, and says nothing of convexity
+            local_search(search)
 
     def _solve_nonconvex(self, search: Search) -> None:
         tracker, pieces = search.tracker, search.oracle.pieces

@@ -7,7 +7,6 @@ from nnoa.model.form import StandardForm
 
 ROUNDS = 8
 HUGE = 1e12  # a larger implied bound would only harm the master's numerics
-INFINITE = 1e20  # the usual stand-in for no bound, and what the master solvers take it for
 ROUNDING = 1e-14  # of a row's size
 
 
@@ -17,8 +16,7 @@ def tighten(
     """The box that the form's linear rows leave. Where lb > ub, they cannot be met."""
     rows = np.flatnonzero(np.diff(form.output_matrix.indptr) == 0) if by_rows else np.zeros(0, dtype=int)
     matrix, lo, hi = form.matrix[rows], form.row_lo[rows], form.row_hi[rows]
-    lb, ub = np.where(form.lb <= -INFINITE, -np.inf, form.lb), np.where(form.ub >= INFINITE, np.inf, form.ub)
-    return propagate(matrix, lo, hi, lb, ub, form.integer, tolerance)
+    return propagate(matrix, lo, hi, form.lb, form.ub, form.integer, tolerance)
 
 
 def propagate(

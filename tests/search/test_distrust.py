@@ -64,3 +64,21 @@ def test_alternatives_are_distinct_checked_and_in_order():
     for plan in plans:
         assert plan.x.sum() >= 5
         assert plan.objective == pytest.approx(((plan.x - [0.4, 1.3, 2.6]) ** 2).sum())
+
+
+def test_a_slope_too_gentle_for_the_master_gives_no_false_bound():
+    result = nnoa.minimize(lambda x: (1e-9 * x[:, 0] - 1) ** 2, bounds=([-np.inf], [np.inf]))
+    assert result.objective < 1e-4
+    assert result.bound is None or result.bound <= 0
+
+
+def test_an_integer_bound_that_is_off_by_rounding_keeps_its_value():
+    problem = nnoa.Problem()
+    x = problem.variable("x", 2, lb=0.1 * 3 * 10, ub=0.29 * 100, integer=True)
+    problem.minimize(x[0] - x[1])
+    assert problem.solve().x.tolist() == [3, 29]
+
+
+def test_no_iteration_runs_under_a_limit_of_none():
+    result = rounding_problem().solve(max_iterations=0)
+    assert (result.status, result.history, result.stats.masters) == ("iteration_limit", (), 0)

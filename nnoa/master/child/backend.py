@@ -8,6 +8,7 @@ import numpy as np
 from nnoa.master.arrays import Model, Rows
 from nnoa.master.protocol import Outcome, Settings
 
+BIG_M = 1e5
 POOL_SIZE = 10
 
 
@@ -43,3 +44,8 @@ class Backend(Protocol):
 
     def branch_and_bound(self, model: Model, settings: Settings, seed: int, threads: int) -> MilpClaim:
         """The model's integers have whole bounds. A start has become the cutoff by now."""
+
+
+def has_big_m(model: Model) -> bool:
+    """Whether an integer has a coefficient large enough to make solvers' short cuts go wrong."""
+    return bool((np.abs(model.rows.values[model.integer[model.rows.columns]]) >= BIG_M).any())

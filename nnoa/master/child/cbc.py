@@ -10,7 +10,7 @@ from mip.cbc import cbclib as cbc
 from mip.cbc import ffi
 
 from nnoa.master.arrays import Model, Rows
-from nnoa.master.child.backend import POOL_SIZE, LpClaim, MilpClaim
+from nnoa.master.child.backend import POOL_SIZE, LpClaim, MilpClaim, has_big_m
 from nnoa.master.protocol import Settings
 
 # These are in the libraries that python-mip loads, but it does not declare them.
@@ -54,6 +54,8 @@ ffi.cdef(
 clp = ffi.dlopen("libClp-0.dll") if sys.platform == "win32" else cbc
 
 LP_METHODS = 3
+# "cuts off" misses these. Lift-and-project aborts the process on a free column.
+_CUTS_LEFT_ON = "lift", "reduce2", "GMI", "zeroHalf", "twoMir", "implied", "oddwheel", "probing"
 _INFINITY = sys.float_info.max
 _INCREMENT = 1e-9  # CBC prunes what is not this much better than its incumbent; its default is 1e-4
 
@@ -175,7 +177,7 @@ def branch_and_bound(model: Model, settings: Settings, seed: int, threads: int) 
         for column in np.flatnonzero(model.integer).tolist():
             cbc.Cbc_setInteger(milp, column)
         _configure(milp, settings, seed, threads)
-        _set(milp, _strategy(settings))
+        _set(milp, _strategy(settings, has_big_m(model)))
         cbc.Cbc_setProgressCallback(milp, _on_progress, handle)
         cbc.Cbc_solve(milp)
         return _claim(milp, model, settings, progress)
@@ -212,17 +214,20 @@ def _configure(milp: Any, settings: Settings, seed: int, threads: int) -> None:
         _set(milp, {"cutoff": float(settings.cutoff)})  # as text, to keep all its digits
 
 
-def _strategy(settings: Settings) -> dict[str, object]:
+def _strategy(settings: Settings, big_m: bool) -> dict[str, object]:
     """CBC's defaults suit one long solve. On masters they spend most of the time before the first node."""
     # The default mipOptions, 1057, also shrinks each node's LP, which loses optima under big-M rows.
     parameters: dict[str, object] = {"mipOptions": 1056, "depthMiniBab": -999, "preprocess": "off"}
-    parameters |= {"cuts": "off", "heur": "off", "Vnd": "off"}
+    parameters |= dict.fromkeys(("cuts", "heur", "Vnd", *_CUTS_LEFT_ON), "off")
     parameters |= {"hotStartMaxIts": 20, "strongBoostRows": 0, "strongBoostSize": 0}
     if settings.careful:
         return parameters | {"preRootLPStrenghtening": "off", "nodeBoundProp": "off"}
     if settings.cutting_planes:
-        parameters |= dict.fromkeys(("probing", "gomory", "mixed", "flow", "knapsack", "clique"), "root")
+        parameters |= dict.fromkeys(("gomory", "mixed", "flow", "knapsack", "clique"), "root")
         parameters["passCuts"] = 5
+    if not big_m:
+        # Clp's own depth-first search takes a node several times faster than CBC does.
+        parameters["depthMiniBab"] = 1 if settings.cutting_planes else -12
     if settings.heuristics and settings.cutoff == np.inf:  # no point is known yet
         parameters["DivingCoefficient"] = "on"
     return parameters

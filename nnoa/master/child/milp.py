@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nnoa.master.child import evidence
-from nnoa.master.child.backend import POOL_SIZE, Backend, MilpClaim
+from nnoa.master.child.backend import POOL_SIZE, Backend, MilpClaim, has_big_m
 from nnoa.master.child.reduction import Reduction, whole_bounds, within_cutoff
 from nnoa.master.child.relaxation import Relaxation, is_plainly_infeasible
 from nnoa.master.child.tree import Tree
@@ -15,7 +15,6 @@ from nnoa.master.protocol import Outcome, Settings, Solution
 NODES_PER_FRACTION = 8  # of our own tree, before the solver is asked
 SECOND_OPINION_NODES = 300
 LAST_RESORT_NODES = 5000
-BIG_M = 1e5
 
 
 class MilpSolve:
@@ -50,6 +49,8 @@ class MilpSolve:
         claim, fault = self._consult(root)
         if fault:
             return replace(self._answer("failed", root.bound), message=fault)
+        if root.x is not None and root.bound == -np.inf:  # slopes too faint for any solver's tolerance
+            return self._answer(claim.outcome, -np.inf)
         return self._answer(claim.outcome, max(claim.bound, root.bound))
 
     def _first_nodes(self, root: Solution) -> int:
@@ -65,7 +66,7 @@ class MilpSolve:
     def _consult(self, root: Solution) -> tuple[MilpClaim, str]:
         """The solver's claim, and what is wrong with it if no second opinion could do better."""
         claim = self._ask(self._settings, root)
-        doubtful = claim.bound == np.inf or self._settings.careful or self._has_big_m()
+        doubtful = claim.bound == np.inf or self._settings.careful or has_big_m(self._model)
         if claim.outcome != "limit" and (doubtful or self._fault(claim)) and self._grow(SECOND_OPINION_NODES):
             return MilpClaim("optimal", bound=self._tree.bound), ""
         if self._fault(claim):
@@ -139,10 +140,6 @@ class MilpSolve:
 
     def _is_settled(self, bound: float) -> bool:
         return bound >= self._cutoff()
-
-    def _has_big_m(self) -> bool:
-        rows = self._model.rows
-        return bool((np.abs(rows.values[self._model.integer[rows.columns]]) >= BIG_M).any())
 
     def _fault(self, claim: MilpClaim) -> str:
         """Why the claim cannot stand, if it cannot."""

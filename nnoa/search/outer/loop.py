@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnoa.master.protocol import Settings
 from nnoa.options import Options
 from nnoa.search import techniques
 from nnoa.search.context import Search
@@ -18,7 +17,8 @@ from nnoa.search.outer.schedule import Schedule
 from nnoa.search.outer.setup import build_cutter, seed_cuts
 from nnoa.search.outer.summed import summed
 
-POOL_POINTS = 8
+SECONDS_PER_LEAF = 5e-3  # a generous guess at the root phase
+POOL_POINTS, REFINED_POOL_POINTS = 8, 3
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,6 @@ class _Loop:
         self.cutter, self.method = cutter, method
         self.search, self.tracker, self.relaxation = cutter.search, cutter.search.tracker, cutter.relaxation
         self.refiner, self.pruner = Refiner(cutter, by_lps=method.auto), Pruner(cutter)
-        self.schedule = Schedule(self.tracker, tuned=method.auto)
 
     def run(self) -> None:
         tracker = self.tracker
@@ -59,16 +58,17 @@ class _Loop:
             self.start_from_relaxation()
         else:
             self.start_from_any_point()
+        schedule = Schedule(tracker, tuned=self.method.auto)
         while not tracker.closed:
             value = tracker.value
-            answer = self.solve_master()
+            answer = self.solve_master(schedule)
             tracker.raise_bound(answer.bound)
             added = 0
             if answer.points and not tracker.closed:
                 added = self.visit(answer.points)
             self.check_incumbent(value)
             tracker.record("master")
-            if not self.schedule.advance(answer, progress=added > 0 or tracker.value < value):
+            if not schedule.advance(answer, progress=added > 0 or tracker.value < value):
                 return
 
     def start_from_any_point(self) -> None:
@@ -81,26 +81,33 @@ class _Loop:
         self.tracker.record("start")
 
     def start_from_relaxation(self) -> None:
-        seed_cuts(self.cutter)
-        if self.method.refine and self.search.start is not None:
-            self.refiner.refine(self.search.start)
+        if self.tracker.remaining < SECONDS_PER_LEAF * self.relaxation.curved.sum():
+            # The full LP may not end in time, so a coarse one yields a plan first.
+            seed_cuts(self.cutter, count=2)
+            self.cut_and_dive(time_share=0.1)
+        if not self.tracker.closed:
+            seed_cuts(self.cutter)
+            self.cut_and_dive(time_share=0.5)
+
+    def cut_and_dive(self, time_share: float) -> None:
         if not techniques.enabled("relaxation"):
             return
-        point = tighten_relaxation(self.cutter, time_share=0.4)
+        if self.method.refine and self.search.start is not None:
+            self.refiner.refine(self.search.start)
+        point = tighten_relaxation(self.cutter, time_share)
         if point is not None and self.method.refine and techniques.enabled("dive"):
             dive(self.cutter, self.refiner, point)
         self.check_incumbent(np.inf)
         self.tracker.record("relaxation")
 
-    def solve_master(self) -> Answer:
+    def solve_master(self, schedule: Schedule) -> Answer:
         if (
             self.method.auto
             and not self.relaxation.polytope.integer.any()
             and not self.tracker.contradictions
         ):
             return self.relaxation.solve_lp()
-        settings: Settings = self.schedule.settings(reserve=1.5 * self.refiner.slowest)
-        return self.relaxation.solve_milp(settings)
+        return self.relaxation.solve_milp(schedule.settings(reserve=1.5 * self.refiner.slowest))
 
     def visit(self, points: tuple[Point, ...]) -> int:
         """Check, cut off and refine the master's points. Returns how many cuts that made."""
@@ -117,9 +124,11 @@ class _Loop:
             added += self.refiner.refine(best.x)
         if not added and np.isinf(values[0]):
             self.refiner.step_inside(best, visit)
-        for point in points[1:]:
-            if point.objective < self.tracker.cutoff:
+        for rank, point in enumerate(points[1:]):
+            if point.objective < self.tracker.cutoff and not self.tracker.closed:
                 added += self.cutter.separate(point).added
+                if method.refine and rank < REFINED_POOL_POINTS:
+                    added += self.refiner.refine(point.x)
         return added
 
     def cut_at_projection(self, x: np.ndarray) -> None:

@@ -75,7 +75,7 @@ class Refiner:
 def _cut_until_solved(cutter: Cutter, rounds: int) -> Point | None:
     """Solve a master that has no free integer, and offer the result. Returns its last point."""
     relaxation, tracker, options = cutter.relaxation, cutter.search.tracker, cutter.search.options
-    first = relaxation.pool.made
+    first, previous, tried_inside = relaxation.pool.made, -np.inf, False
     for left in reversed(range(rounds)):
         answer = relaxation.solve_lp()
         if answer.outcome != "optimal":
@@ -89,7 +89,14 @@ def _cut_until_solved(cutter: Cutter, rounds: int) -> Point | None:
         enough = 0.1 * tracker.tolerance(point.objective)
         if value - answer.bound <= enough:
             break
-        if not visit.added or not left:
+        settled, previous = point.objective - previous <= 0.3 * enough, point.objective
+        if settled and not feasible and not tried_inside:
+            # Only the rows are still off, and a margin mends that in fewer rounds than cuts would.
+            tried_inside, before = True, tracker.value
+            _step_inside(cutter, visit)
+            if tracker.value < before and tracker.value - answer.bound <= enough:
+                break
+        elif not visit.added or not left:
             if not feasible or visit.objective < tracker.value - enough:
                 _step_inside(cutter, visit)
             break

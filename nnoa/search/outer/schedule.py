@@ -1,25 +1,25 @@
 """How hard to solve each master."""
 
-import os
-
 import numpy as np
 
 from nnoa.master.protocol import Settings
 from nnoa.search.outer.relaxation import Answer
 from nnoa.search.tracker import Tracker
 
-FIRST_NODES = int(os.environ.get("N0", 200))
-GROWTH = float(os.environ.get("GR", 1.5))
-JUMP = float(os.environ.get("JU", 8))
-CUTS = bool(int(os.environ.get("CU", 1)))
+FIRST_NODES, GROWTH = 500, 1.5
+USEFUL_SHARE = 0.35  # of the relaxation's gap, that a short master with the solver's own cuts must close
 
 
 class Schedule:
-    """Early masters are cut short. Their points bring the cuts and the cutoff that make the proof cheap."""
+    """Early masters are cut short. Their points bring the cuts and the cutoff that make the proof cheap.
+
+    Make it once the relaxation is solved. Unless `tuned`, every master is solved in full, with no cutoff.
+    """
 
     def __init__(self, tracker: Tracker, tuned: bool) -> None:
         self._tracker, self._tuned = tracker, tuned
-        self._nodes = float(FIRST_NODES)
+        self._nodes = FIRST_NODES if tuned else None
+        self._relaxed_bound, self._cutting_planes = tracker.bound, tuned
         self._stalls = 0
 
     def settings(self, reserve: float) -> Settings:
@@ -27,18 +27,21 @@ class Schedule:
         tracker = self._tracker
         known = [abs(value) for value in (tracker.value, tracker.bound) if np.isfinite(value)]
         return Settings(
-            time_limit=max(tracker.remaining - reserve, 0.8 * tracker.remaining),
+            time_limit=max(tracker.remaining - reserve, 0.9 * tracker.remaining),
             rel_gap=0.0,
             abs_gap=0.0 if self._stalls else 0.3 * tracker.tolerance(min(known, default=0.0)),
             cutoff=tracker.cutoff if self._tuned or tracker.contradictions else np.inf,
-            node_limit=int(self._nodes) if self._tuned and self._nodes < 1e8 else None,
-            cutting_planes=CUTS,
+            node_limit=self._nodes,
+            cutting_planes=self._cutting_planes,
             careful=self._stalls > 1 or tracker.contradictions > 0,
         )
 
     def advance(self, answer: Answer, progress: bool) -> bool:
         """Take note of an iteration. False once not even a careful, exact master gets anywhere."""
-        if answer.outcome == "limit":
-            self._nodes *= GROWTH if progress else JUMP
+        if answer.outcome == "limit" and self._nodes is not None:
+            self._nodes = int(GROWTH * self._nodes) if progress else None
+            best = min([self._tracker.value, *(point.objective for point in answer.points)])
+            closed = answer.bound - self._relaxed_bound
+            self._cutting_planes &= closed >= USEFUL_SHARE * (best - self._relaxed_bound)
         self._stalls = 0 if progress or answer.outcome == "limit" else self._stalls + 1
         return self._stalls <= 2

@@ -13,7 +13,7 @@ from nnoa.search.outer.tangents import Tangents, tangents_at
 from nnoa.search.outer.terms import Terms
 
 MAX_PROOFS = 256
-SEED_BUDGET = 6000  # cuts
+SEEDS = 5  # fewer cost more rounds of cuts, and more slow every node
 
 
 class NotConvexBySetting(Exception):
@@ -53,7 +53,7 @@ def build_cutter(search: Search, doubtful: np.ndarray | None, hulls: bool, worst
     return Cutter(Relaxation(search, terms, leaves, polytope, known, scales, switches), worst_only, level)
 
 
-def seed_cuts(cutter: Cutter) -> None:
+def seed_cuts(cutter: Cutter, count: int = SEEDS) -> None:
     """Spread tangents over each leaf's box before the first solve: they cost little."""
     search, leaves, curved = cutter.search, cutter.relaxation.leaves, cutter.relaxation.curved
     if not curved.any():
@@ -61,11 +61,6 @@ def seed_cuts(cutter: Cutter) -> None:
     anchor = search.anchors[0]
     lo = np.where(np.isfinite(leaves.lo), leaves.lo, np.minimum(anchor[leaves.variable], leaves.hi) - 10)
     hi = np.where(np.isfinite(leaves.hi), leaves.hi, np.maximum(anchor[leaves.variable], leaves.lo) + 10)
-    import os
-
-    count = int(
-        np.clip(SEED_BUDGET // curved.sum(), int(os.environ.get("SMIN", 4)), int(os.environ.get("SMAX", 6)))
-    )
     # Along a diagonal for each variable alone, in a different order for each: a Latin hypercube.
     grid = np.tile(np.linspace(0.0, 1.0, count)[:, None], len(anchor))
     shares = search.rng.permuted(grid, axis=0)[:, leaves.variable]

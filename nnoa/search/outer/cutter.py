@@ -1,6 +1,6 @@
 """Turn points into cuts, and watch that declared convexity holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Cutter:
         self.relaxation, self.search = relaxation, relaxation.search
         self._terms, self._leaves, self._worst_only = relaxation.terms, relaxation.leaves, worst_only
         self._safe = self.slots(self.search.anchors[0])  # each leaf's last point with a usable tangent
+        self._finest = np.zeros(len(self._leaves))  # the finest unit in which that tangent is usable
         self._level, self._rescales = level, 0
         self._best_boxed = np.inf
 
@@ -48,6 +49,7 @@ class Cutter:
         self._check(tangents)
         chosen = chosen & self.relaxation.usable(tangents)
         self._safe = np.where(chosen[self._leaves.slot_leaf], tangents.at, self._safe)
+        self._finest = np.where(chosen, 4 * self.relaxation.finest_units(tangents), self._finest)
         self.relaxation.add_cuts(tangents, chosen)
         return int(chosen.sum())
 
@@ -78,7 +80,8 @@ class Cutter:
         (tangents,) = self.evaluate(at[None], point.x, wanted)
 
         with np.errstate(invalid="ignore", over="ignore"):
-            true = np.where(relaxation.curved & live, tangents.value * point.weight, point.estimate)
+            idle = point.estimate + np.fmax(self._violations(tangents, point), 0.0) * relaxation.curved
+            true = np.where(relaxation.curved & live, tangents.value * point.weight, idle)
             values = np.bincount(leaves.term, np.where(np.isfinite(true), true, np.inf), len(terms))
             priced = terms.cost > 0
             objective = self.search.program.cost @ point.x + terms.cost[priced] @ values[priced]
@@ -109,7 +112,9 @@ class Cutter:
         scales = Scales.fit(self.search, terms, point.x, sizes, level)
         if scales.is_far_from(relaxation.scales) and self._rescales < RESCALES:
             self._level, self._rescales = level, self._rescales + 1
-            relaxation.rescale(scales)
+            floors = np.zeros(len(terms))
+            np.maximum.at(floors, self._leaves.term, self._finest)
+            relaxation.rescale(replace(scales, floors=floors))
             added += 1
         return Visit(objective, excess, added)
 

@@ -60,6 +60,9 @@ class Relaxation:
         self.curved = (leaves.dimension > 0) | ~np.isfinite(known)
         self.known = np.where(self.curved, 0.0, known)
         self.pool = Pool(leaves)
+        self._reach = (
+            np.minimum(leaves.hi - leaves.lo, 1.0) / np.maximum(leaves.dimension, 1)[leaves.slot_leaf]
+        )
         self._width, epigraphs = len(polytope.lb), int(self.curved.sum())
         self._epigraph = self._width + np.cumsum(self.curved) - 1
         self._lb = np.append(polytope.lb, np.full(epigraphs, -np.inf))
@@ -79,10 +82,12 @@ class Relaxation:
 
     def usable(self, tangents: Tangents) -> np.ndarray:
         """Leaves whose tangent is finite and tame enough for the master."""
-        leaves = self.leaves
-        steep = np.abs(tangents.slope) * np.minimum(leaves.hi - leaves.lo, 1.0)
-        tame = leaves.total(~(steep <= STEEPEST * self.units[leaves.slot_leaf])) == 0
-        return self.curved & tame & (np.abs(tangents.intercept) <= HIGHEST * self.units)
+        return self.curved & (self.finest_units(tangents) <= self.units)
+
+    def finest_units(self, tangents: Tangents) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            steepness = self.leaves.total(np.abs(tangents.slope) * self._reach)
+        return _finest_units(steepness, tangents.intercept)
 
     def add_cuts(self, tangents: Tangents, chosen: np.ndarray) -> None:
         if chosen.any():
@@ -211,12 +216,7 @@ class Relaxation:
         self._master.add_rows(rows, np.full(len(self._limits), -np.inf), self._limits)
 
         pool = self.pool
-        steep = (
-            abs(pool.slopes())
-            @ np.minimum(leaves.hi - leaves.lo, 1.0)
-            / np.maximum(leaves.dimension, 1)[pool.leaf]
-        )
-        pool.keep(np.maximum(steep / STEEPEST, np.abs(pool.intercept) / HIGHEST) <= self.units[pool.leaf])
+        pool.keep(_finest_units(abs(pool.slopes()) @ self._reach, pool.intercept) <= self.units[pool.leaf])
         self._send_cuts(0)
 
     def _padded(self, matrix: sp.csr_array) -> sp.csr_array:
@@ -266,3 +266,7 @@ class Relaxation:
         return sp.csr_array(
             (value, (row.astype(int), column.astype(int))), shape=(len(leaf), self._width + 1)
         )
+
+
+def _finest_units(steepness: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+    return np.maximum(steepness / STEEPEST, np.abs(intercept) / HIGHEST)

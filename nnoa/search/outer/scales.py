@@ -15,6 +15,7 @@ OBJECTIVE_DRIFT, ROW_DRIFT = 1e2, 1e4  # how far a level may be off before the m
 class Scales:
     objective: float
     rows: np.ndarray
+    floors: np.ndarray | float = 0.0  # for the terms' units, so that their present slopes stay tame
 
     @classmethod
     def fit(cls, search: Search, terms: Terms, x: np.ndarray, sizes: np.ndarray, level: float) -> "Scales":
@@ -30,7 +31,7 @@ class Scales:
             units = self.objective / terms.cost
         uses = terms.weights.tocoo()
         np.minimum.at(units, uses.col, self.rows[uses.row] / uses.data)
-        return _power_of_two(units)
+        return _power_of_two(np.maximum(units, self.floors))
 
     def is_far_from(self, other: "Scales") -> bool:
         objective, rows = np.log(self.objective / other.objective), np.log(self.rows / other.rows)
@@ -42,7 +43,7 @@ def objective_unit(search: Search, terms: Terms, level: float) -> float:
     options = search.options
     error = max(min(options.abs_gap, 1e-6), min(max(options.rel_gap, 1e-8), 1e-4) * abs(level))
     steepest = np.abs(search.program.cost).max(initial=0.0)
-    unit = RESOLUTION * error / (10 * max(np.count_nonzero(terms.cost), 1))
+    unit = RESOLUTION * error / (10 * max(int(np.count_nonzero(terms.cost)), 1))
     return float(_power_of_two(max(unit, 1e-6 * steepest) or 1.0))
 
 

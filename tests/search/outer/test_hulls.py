@@ -85,3 +85,16 @@ def test_a_setting_that_is_not_convex_gives_no_bound():
     result = problem.solve()
     assert (result.status, result.bound) == ("converged", None)
     assert result.objective == pytest.approx(-2)
+
+
+def test_doing_nothing_is_proved_best_though_large_terms_cancel():
+    revenue = torch.linspace(100, 3000, 40, dtype=torch.float64)
+    problem = nnoa.Problem()
+    discount, promoted = problem.variable("discount", 40, lb=0, ub=0.4), problem.binary("promoted", 40)
+    problem.add(discount <= 0.4 * promoted)
+    problem.add(nnoa.call(lambda d: revenue * d * torch.exp(2.5 * d), discount).sum() + promoted.sum() <= 0)
+    profit = nnoa.call(lambda d: revenue * (0.7 - d) * torch.exp(2.5 * d), discount)
+    problem.maximize(profit.sum() - 0.7 * revenue.sum())
+    result = problem.solve()
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(0, abs=1e-5)

@@ -6,11 +6,11 @@ from nnoa.search.context import Search
 
 MAX_POINTS = 100_000
 MAX_CELLS = 20_000_000  # points times variables and rows
-CHUNK = 2048
+TRIAL, CHUNK = 512, 2048
 
 
 def try_enumeration(search: Search) -> bool:
-    """False, at little cost, if there are continuous variables or too many points."""
+    """False, at little cost, if there are continuous variables or too many points for the time left."""
     program, tracker = search.program, search.tracker
     free = np.flatnonzero(program.lb < program.ub)
     if not program.integer[free].all():
@@ -38,7 +38,12 @@ def try_enumeration(search: Search) -> bool:
         points = points[possible.all(1)]
     if len(points) > limit:
         return False
-    for first in range(0, len(points), CHUNK):
+    trial, started = points[:TRIAL], tracker.elapsed
+    tracker.offer(trial)
+    # A limit must not find the search part-way through a list, with only its first corner seen.
+    if (tracker.elapsed - started) * (len(points) / TRIAL - 1) > tracker.remaining / 2:
+        return False
+    for first in range(TRIAL, len(points), CHUNK):
         tracker.checkpoint()
         tracker.offer(points[first : first + CHUNK])
     tracker.raise_bound(tracker.value)

@@ -38,10 +38,13 @@ class Schedule:
 
     def advance(self, answer: Answer, progress: bool) -> bool:
         """Take note of an iteration. False once not even a careful, exact master gets anywhere."""
-        if answer.outcome == "limit" and self._nodes is not None:
+        cut_short = answer.outcome == "limit" and (
+            self._nodes is not None or self._tracker.remaining < np.inf
+        )
+        if cut_short and self._nodes is not None:
             self._nodes = int(GROWTH * self._nodes) if progress else None
             best = min([self._tracker.value, *(point.objective for point in answer.points)])
             closed = answer.bound - self._relaxed_bound
             self._cutting_planes &= closed >= USEFUL_SHARE * (best - self._relaxed_bound)
-        self._stalls = 0 if progress or answer.outcome == "limit" else self._stalls + 1
+        self._stalls = 0 if progress or cut_short else self._stalls + 1
         return self._stalls <= 2

@@ -4,6 +4,7 @@ A fork has the user's modules already: nothing is pickled or imported, and no `_
 """
 
 import contextlib
+import gc
 import multiprocessing
 import os
 import signal
@@ -118,6 +119,7 @@ def _serve(
 
     try:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
+        gc.freeze()  # A collection would walk, and so copy, every page of the parent's objects.
         for other in inherited:
             other.close()
         torch.set_num_threads(1)

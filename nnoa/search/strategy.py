@@ -1,5 +1,6 @@
 """Choose the searches that suit a problem's curvature, and run them."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -39,11 +40,7 @@ class Strategy:
                 self._try_to_refute(search, unproved, None)
             if self._declared:
                 self._solve_convex(search)
-                best = search.tracker.best
-                if best is not None:
-                    if search.tracker.contradictions and best.violation <= 0:
-                        raise ConvexityViolated(self.culprit)
-                    self._try_to_refute(search, unproved, best.x)
+                self._review_declaration(search, unproved)
                 return
         except ConvexityViolated as violation:
             self.convexity, self.culprit = "violated", violation.piece
@@ -56,16 +53,23 @@ class Strategy:
         if found is not None:
             raise ConvexityViolated(found.piece)
 
+    def _review_declaration(self, search: Search, unproved: np.ndarray) -> None:
+        """Crossed bounds refute it, unless the plan owes its value to the feasibility tolerance."""
+        if (best := search.tracker.best) is not None:
+            if search.tracker.contradictions and best.violation <= 0:
+                raise ConvexityViolated(int(unproved.any(0).argmax()))
+            self._try_to_refute(search, unproved, best.x)
+
     def _solve_convex(self, search: Search) -> None:
         options, tracker = search.options, search.tracker
-        plain = options.method == "auto" and options.refine is not False
+        tuned = options.method == "auto" and options.refine is not False
         asks_for_cuts = options.cuts is not None or options.project or options.prune
-        if plain and not asks_for_cuts and techniques.enabled("tree") and tree.suits(search):
+        if tuned and not asks_for_cuts and techniques.enabled("tree") and tree.suits(search):
             tree.branch_and_bound(search)
         polished = tracker.closed  # the tree polishes its own plan
         if not tracker.closed:
             outer_approximation(search)
-        if plain:
+        if tuned:
             contradictions = tracker.contradictions
             if not polished:
                 finish.polish(search)
@@ -84,11 +88,10 @@ class Strategy:
             if try_enumeration(search):
                 return
             doubtful = ~Terms.orient(search.program).select(pieces.convex, pieces.concave)
-            try:
+            with contextlib.suppress(NotConvexBySetting):
                 outer_approximation(replace(search, proved=True), doubtful)
+            if tracker.closed:
                 return
-            except NotConvexBySetting:
-                pass
         local_search(search)
         if not tracker.closed:
             patience = max(tracker.elapsed, 1.0 if tracker.best is not None else 10.0)

@@ -36,9 +36,12 @@ def meet_neighbours(search: Search) -> None:
     activity, slack = (program.matrix @ points.T).T, search.options.feasibility_tol
     points = points[((program.row_lo - slack <= activity) & (activity <= program.row_hi + slack)).all(1)]
     if len(points) > CHECKED:
-        # A step that promises much is likely to break a module row, and one that costs much is of no use.
-        change = (points - best.x) @ _gradient(search, best.x)
-        points = points[np.argsort(np.abs(change), kind="stable")[:CHECKED]]
+        values, slopes = _tangent(search, best.x)
+        steps = points - best.x
+        # What breaks a convex row's tangent breaks the row.
+        hopeless = (program.excess(points, values + (slopes @ steps.T).T) > slack).any(1)
+        change = steps @ (program.cost + slopes.T @ program.piece_cost)
+        points = points[np.lexsort((np.abs(change), hopeless))[:CHECKED]]
     search.tracker.offer(points)
 
 
@@ -49,7 +52,7 @@ def slides_away(search: Search) -> bool:
     if tracker.best is None or not loose.any():
         return False
     x, value, contradictions = tracker.best.x, tracker.value, tracker.contradictions
-    gradient = np.where(loose, _gradient(search, x), 0.0)
+    gradient = np.where(loose, program.cost + _tangent(search, x)[1].T @ program.piece_cost, 0.0)
     gradient[np.where(gradient > 0, x <= program.lb, x >= program.ub)] = 0.0
     if gradient.any():
         for length in np.geomspace(1.0, 1e15, 16):
@@ -59,9 +62,9 @@ def slides_away(search: Search) -> bool:
     return tracker.contradictions > contradictions
 
 
-def _gradient(search: Search, x: np.ndarray) -> np.ndarray:
-    """The objective's, with infinite slopes left out."""
-    program, support = search.program, search.oracle.pieces.support
-    slopes = np.nan_to_num(search.oracle.tangents(x[None])[1][0], posinf=0.0, neginf=0.0)
-    by_piece = sp.csr_array((slopes, support.indices, support.indptr), shape=support.shape)
-    return program.cost + by_piece.T @ program.piece_cost
+def _tangent(search: Search, x: np.ndarray) -> tuple[np.ndarray, sp.csr_array]:
+    """The pieces' values and slopes [P, n], with infinite slopes left out."""
+    support = search.oracle.pieces.support
+    (values,), (slopes,) = search.oracle.tangents(x[None])
+    slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+    return values, sp.csr_array((slopes, support.indices, support.indptr), shape=support.shape)

@@ -82,3 +82,15 @@ def test_an_integer_bound_that_is_off_by_rounding_keeps_its_value():
 def test_no_iteration_runs_under_a_limit_of_none():
     result = rounding_problem().solve(max_iterations=0)
     assert (result.status, result.history, result.stats.masters) == ("iteration_limit", (), 0)
+
+
+def test_a_binding_module_budget_still_leaves_close_alternatives():
+    revenue = torch.linspace(100, 300, 30, dtype=torch.float64)
+    problem = nnoa.Problem()
+    discount, promoted = problem.variable("discount", 30, lb=0, ub=0.4), problem.binary("promoted", 30)
+    problem.add(discount <= 0.4 * promoted)
+    problem.add(nnoa.call(lambda d: revenue * d * torch.exp(2.5 * d), discount).sum() <= 400)
+    gain = nnoa.call(lambda d: revenue * ((0.7 - d) * torch.exp(2.5 * d) - 0.7), discount)
+    problem.maximize(gain.sum() - 5 * promoted.sum())
+    result = problem.solve()
+    assert 0.8 * result.objective < result.alternatives[0].objective <= result.objective

@@ -41,7 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         readings.append(usage())
         print(f"{solves:5} {readings[-1]}", flush=True)
     allowed = readings[0]._replace(megabytes=readings[0].megabytes * (1 + MEMORY_ALLOWANCE))
-    grown = [name for name in Usage._fields if getattr(readings[-1], name) > getattr(allowed, name)]
+    # The master's heap keeps up to 32 MB of freed memory at a time. A leak raises the troughs too.
+    final = readings[-1]._replace(megabytes=min(reading.megabytes for reading in readings[-3:]))
+    grown = [name for name in Usage._fields if getattr(final, name) > getattr(allowed, name)]
     print(f"Grew: {', '.join(grown)}" if grown else "Flat.")
     return int(bool(grown))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from nnoa.master.session import Session
 from nnoa.model.form import StandardForm
+from nnoa.modules.kernel import Meter
 from nnoa.options import Options
 from nnoa.oracle.pins import Pins
 from nnoa.oracle.protocol import Oracle
@@ -47,6 +48,8 @@ class Members(Stores):
             len(forms), -1
         )  # [S, m]: their places
         self.stops: dict[int, Stop] = {}
+        self.suspect = np.zeros(len(forms), bool)  # no bound of theirs stands
+        self.meter = Meter()  # for module rows that are of one store each
 
     def charge(self, stores: np.ndarray) -> None:
         """Share the time since the last charge among the stores in a mask."""

@@ -10,12 +10,9 @@ from nnoa.model.form import StandardForm
 from nnoa.options import Options
 from nnoa.oracle.call import Call
 from nnoa.oracle.evaluator import Evaluator
-from nnoa.oracle.protocol import Pieces
 from nnoa.oracle.shared import Shared
 from nnoa.search.anchors import spread_over
-from nnoa.search.blocks.layout import blocks_of
-from nnoa.search.dense.functions import WIDE
-from nnoa.search.dense.tree import is_dense
+from nnoa.search.cohort.methods import METHODS, Method
 from nnoa.search.program import Program
 from nnoa.search.tighten import tighten
 
@@ -30,7 +27,7 @@ class Pattern:
     form: StandardForm
     calls: list[Call]
     size: int  # the most stores in a cohort
-    dense: bool  # it is searched by the tree, and not by blocks
+    method: Method
 
     def fits(self, form: StandardForm) -> bool:
         return _outline(form) == _outline(self.form)
@@ -75,18 +72,10 @@ def _of(
     calls = list(oracle.referees)
     if not calls or any(call.may_flip or isinstance(call.structure, str) for call in calls):
         return None
-    pieces, program = oracle.pieces, Program.build(form, oracle.pieces, lb, ub)
-    if (dense := blocks_of(program, pieces) is None) and not _suits_tree(program, pieces):
+    program = Program.build(form, oracle.pieces, lb, ub)
+    if (method := next((method for method in METHODS if method.suits(program, oracle)), None)) is None:
         return None
     size = min(MOST, VARIABLES // len(lb), MODULE_BYTES // sum(call.prepared.row_bytes for call in calls))
     size *= 1 if calls[0].prepared.device.type == "cpu" else ON_A_DEVICE
     size = min(size, options.batch_size or size)
-    return Pattern(form, calls, size, dense) if size >= FEWEST else None
-
-
-def _suits_tree(program: Program, pieces: Pieces) -> bool:
-    """Small, boxed, smooth and convex, with outputs that do not come apart."""
-    whole = len(pieces.output) == len(np.unique(pieces.output)) == pieces.mix.shape[0]
-    if not whole or pieces.kinked.any() or (program.ub - program.lb > WIDE).any():
-        return False
-    return is_dense(program, pieces) and not (program.needs & ~pieces.proved).any()
+    return Pattern(form, calls, size, method) if size >= FEWEST else None

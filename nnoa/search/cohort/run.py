@@ -10,22 +10,18 @@ import numpy as np
 
 from nnoa.master.session import Session
 from nnoa.model.form import StandardForm
-from nnoa.modules.kernel import Meter
 from nnoa.options import Options
 from nnoa.oracle.faithful import with_room_for_ties
 from nnoa.oracle.refute import glance_at_each
 from nnoa.oracle.shared import Shared
-from nnoa.oracle.stack import StackedCall, side_by_side
+from nnoa.oracle.stack import side_by_side
 from nnoa.results.result import Result, Status
 from nnoa.search import verdict
 from nnoa.search.anchors import spread_over
-from nnoa.search.blocks.layout import find_blocks
-from nnoa.search.blocks.run import rounds_of
 from nnoa.search.cohort.members import Members
+from nnoa.search.cohort.methods import Method
 from nnoa.search.cohort.pattern import Pattern, oracle_for
 from nnoa.search.context import Search
-from nnoa.search.dense.stacked import StackedFunctions
-from nnoa.search.dense.tree import grow
 from nnoa.search.program import Program
 from nnoa.search.sensitivity import neighbourhoods
 from nnoa.search.tighten import tighten
@@ -52,7 +48,7 @@ def solve_together(
             ]
             try:
                 with closing(_Cohort(seated, pattern, options, session, shared, stop)) as cohort:
-                    return cohort.solve(fitting, pattern.dense)
+                    return cohort.solve(fitting, pattern.method)
             except _Unfit as unfit:
                 if not (fitting & unfit.stores).any():
                     break
@@ -101,20 +97,16 @@ class _Cohort:
         self._search = Search(form, program, oracle, whole, session, options, rng, anchors, False)
         self._of_piece = members.of_output[oracle.pieces.output]
         self._judge_convexity()
-        self._suspect, self._meter = (
-            np.zeros(len(forms), bool),
-            Meter(),
-        )  # for rows that are of one store each
         self._analysis_time = shared.clock() - began
 
-    def solve(self, fitting: np.ndarray, dense: bool) -> list[Result | HeadStart | None]:
+    def solve(self, fitting: np.ndarray, method: Method) -> list[Result | HeadStart | None]:
         members, search = self._members, self._search
         members.going &= fitting
-        if dense:
+        if method.needs_convexity:
             members.going &= np.equal(self._states, "proved")
         taking_part = members.going.copy()
         try:
-            self._grow_trees() if dense else self._price_blocks()
+            method.run(search, members)
         except (Stop, KeyboardInterrupt) as reason:
             cause = reason if isinstance(reason, Stop) else Stop(Status.INTERRUPTED, "Ctrl-C")
             members.stops |= dict.fromkeys(np.flatnonzero(members.going).tolist(), cause)
@@ -122,7 +114,7 @@ class _Cohort:
         disputed, over = self._confirm(points, outputs)
         trusted = (
             taking_part
-            & ~(disputed | self._suspect)
+            & ~(disputed | members.suspect)
             & [not tracker.contradictions for tracker in members.trackers]
         )
         box = search.program.lb, search.program.ub
@@ -150,22 +142,6 @@ class _Cohort:
         """These are large and refer to themselves, so they would pile up between full collections."""
         for part in (*self._oracle.referees, self._oracle, self._members):
             vars(part).clear()
-
-    def _price_blocks(self) -> None:
-        members, search = self._members, self._search
-        if blocks := find_blocks(search):
-            for _ in rounds_of(search, members, blocks):
-                pass
-
-    def _grow_trees(self) -> None:
-        members, calls = (
-            self._members,
-            [call for call in self._oracle.referees if isinstance(call, StackedCall)],
-        )
-        functions = StackedFunctions(self._search, members, calls)
-        self._suspect, self._meter = functions.suspect, functions.meter
-        members.going &= ~functions.suspect
-        grow(functions, members)
 
     def _judge_convexity(self) -> None:
         """Each store is "proved", "violated" or "unknown", and then has an output to blame."""
@@ -214,7 +190,7 @@ class _Cohort:
 
     def _counts(self, store: int, first: bool) -> dict[str, float]:
         """The calls count for one store only, so that they add up."""
-        oracle, meter, count = self._oracle, self._meter, len(self._members)
+        oracle, meter, count = self._oracle, self._members.meter, len(self._members)
         common = {
             "module_calls": (oracle.module_calls + meter.calls) * first,
             "module_rows": oracle.module_rows + meter.rows // count,

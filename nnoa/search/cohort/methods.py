@@ -1,0 +1,53 @@
+"""The methods that can search many stores at once, in the order they are tried."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from nnoa.oracle.evaluator import Evaluator
+from nnoa.oracle.stack import StackedCall
+from nnoa.search.blocks.layout import blocks_of, find_blocks
+from nnoa.search.blocks.run import rounds_of
+from nnoa.search.cohort.members import Members
+from nnoa.search.context import Search
+from nnoa.search.dense.functions import WIDE
+from nnoa.search.dense.stacked import StackedFunctions
+from nnoa.search.dense.tree import grow, is_dense
+from nnoa.search.program import Program
+
+
+class Method(NamedTuple):
+    suits: Callable[[Program, Evaluator], bool]  # judged from one store
+    run: Callable[[Search, Members], None]
+    needs_convexity: bool = False
+
+
+def _price_blocks(search: Search, members: Members) -> None:
+    if blocks := find_blocks(search):
+        for _ in rounds_of(search, members, blocks):
+            pass
+
+
+def _suits_tree(program: Program, oracle: Evaluator) -> bool:
+    """Small, boxed, smooth and convex, with outputs that do not come apart."""
+    pieces = oracle.pieces
+    whole = len(pieces.output) == len(np.unique(pieces.output)) == pieces.mix.shape[0]
+    if not whole or pieces.kinked.any() or (program.ub - program.lb > WIDE).any():
+        return False
+    return is_dense(program, pieces) and not (program.needs & ~pieces.proved).any()
+
+
+def _grow_trees(search: Search, members: Members) -> None:
+    assert isinstance(search.oracle, Evaluator)
+    calls = [call for call in search.oracle.referees if isinstance(call, StackedCall)]
+    functions = StackedFunctions(search, members, calls)
+    members.suspect, members.meter = functions.suspect, functions.meter
+    members.going &= ~functions.suspect
+    grow(functions, members)
+
+
+METHODS = (
+    Method(lambda program, oracle: blocks_of(program, oracle.pieces) is not None, _price_blocks),
+    Method(_suits_tree, _grow_trees, needs_convexity=True),
+)

@@ -181,6 +181,10 @@ class _Pass:
         slopes, centre, radius, lo, hi = relax(layer, ranges, self._instance, self._tape.rounding)
         if isinstance(layer, Bend) and layer.curve.jumps:
             centre, radius, lo, hi = self._take_sides(centre, radius, lo, hi)
+        if (beyond := self._undefined.beyond.pop(index, None)) is not None:
+            # A hidden NaN must pass for some number that is both between the planes and within the range.
+            slopes = (slopes[0].masked_fill(beyond, 0),)
+            centre, radius = ((lo + hi) / 2).where(beyond, centre), ((hi - lo) / 2).where(beyond, radius)
         made, is_relu = None, isinstance(layer, Bend) and layer.curve is RELU
         for m, band in zip(slopes, bands, strict=False):
             own = self.measure(band)[1]

@@ -23,6 +23,11 @@ def look_up(al: Algebra, tables: Values, index: Values) -> Values:
     if tables.shape[1] == 1:
         return np.broadcast_to(tables, (*index.shape, tables.shape[2]))
     passed = above(al, index[..., None], np.arange(tables.shape[1] - 1) + 0.5)
+    if al.may_be_nan(tables).any():  # a NaN in a row that is not read would spoil the sum
+        made = tables[:, :1]
+        for row in range(1, tables.shape[1]):
+            made = al.select(passed[..., row - 1, None], tables[:, row, None], made)
+        return made
     return al.add(matmul(al, passed, al.subtract(tables[:, 1:], tables[:, :-1])), tables[:, :1])
 
 

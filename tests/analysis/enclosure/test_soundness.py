@@ -96,6 +96,27 @@ def test_the_rounding_of_numbers_that_cancel_is_allowed_for(function, enclose):
     assert escapes(function, 2, enclose, 0, torch.float32) == 0
 
 
+@pytest.mark.parametrize("enclose", ENCLOSERS.values(), ids=ENCLOSERS)
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x.sqrt().cumsum(1)[:, :1] + x[:, 1:],
+        lambda x: torch.nn.functional.avg_pool1d(x.log()[:, None], 1)[:, :, 0] + x[:, 1:],
+        lambda x: torch.cat([x[:, :1].sqrt(), x[:, :1]], 1).gather(1, (x[:, 1:] > 0).long()),
+        lambda x: torch.where(x > 0, x.sqrt(), x),
+        lambda x: torch.where(x > 0, x**1.5, -x),
+    ],
+    ids=["running sum", "pooling", "lookup", "root", "power"],
+)
+def test_a_nan_that_the_module_leaves_aside_rules_out_no_point(function, enclose):
+    assert escapes(function, 2, enclose, 0) == 0
+
+
+def test_a_nan_that_a_running_sum_passes_on_empties_the_box():
+    tape, _ = tape_of(lambda x: x.sqrt().cumsum(1)[:, 1:], 2)
+    assert forward.enclose(tape, tape.tensor([[1, -2]]), tape.tensor([[2, -1]])).empty.all()
+
+
 def test_float32_escapes_an_enclosure_that_allows_only_for_float64():
     def careless(tape, lo, hi):
         return forward.enclose(type(tape)(tape.layers, 1e-15, tape.dtype, tape.device), lo, hi)

@@ -257,6 +257,9 @@ class TracedPieces(CallPieces):
         node, kept = self._structure.graph.output.index, self._piece >= 0
         outputs = np.stack([proof.convex(node), proof.concave(node)])[:, self._output]
         summands = self._summand_curvature(proof) | (outputs & self._whole)
+        if self.recipe.direct:  # Such a piece is also NaN where a term is that the split saw cancel.
+            varying = all_within(self._output, ~self._fixed, len(self.constant))
+            summands &= ~(proof.has_gaps(node) & varying)[self._output]
         return np.stack(
             [all_within(self._piece[kept], row[kept], len(self.recipe.output)) for row in summands]
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nnoa.analysis.curvature.facts import Flag
-from nnoa.analysis.curvature.folding import Folding
+from nnoa.analysis.curvature.folding import GAPS, Folding
 from nnoa.graph.lowering.algebra import NOT_FINITE
 from nnoa.graph.lowering.circuit import Gate, Kind, values
 
@@ -47,6 +47,9 @@ def weigh(folding: Folding, x: np.ndarray, weights: Weights) -> np.ndarray:
     if single.all():
         return _folded(folding, x, only, weights)
     made = _sums(folding, x, weights)
+    if (gaps := folding.has_gaps(ids)).any():  # zero times NaN is NaN
+        unseen = gaps @ (weights.matrices == 0).astype(float) > 0
+        made[unseen] = folding.unknown((int(unseen.sum()),), GAPS)
     return np.where(single, _folded(folding, x, only, weights), made) if single.any() else made
 
 

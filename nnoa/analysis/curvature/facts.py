@@ -1,6 +1,7 @@
 """A circuit as one box simplifies it, and what is known there of each of its elements.
 
-"Convex" means that the element is convex wherever it is finite on the box.
+"Convex" means that the element is finite on a convex part of the box, and is convex there. The same part goes
+with "concave". So a rule that drops an operand must see that it leaves no *gap* in that part.
 """
 
 from typing import Any
@@ -11,7 +12,7 @@ from nnoa.graph.lowering.circuit import Circuit, Gate
 
 
 class TooLargeError(Exception):
-    """A test would take more time or memory than a proof is worth."""
+    """A test would take more time or memory than a proof is worth, or cannot be trusted here."""
 
 
 class Flag:
@@ -37,6 +38,10 @@ MIRROR = np.array([bits & ~3 | (bits & 1) << 1 | (bits & 2) >> 1 for bits in ran
 
 def shapeless(flags: np.ndarray) -> np.ndarray:
     return flags & Flag.NEITHER == Flag.NEITHER
+
+
+def may_have_gaps(flags: np.ndarray) -> np.ndarray:
+    return flags & Flag.UNKNOWN == Flag.UNKNOWN
 
 
 def doubts(convex: np.ndarray, concave: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nnoa.analysis.curvature.facts import Facts, Flag, TooLargeError
+from nnoa.analysis.curvature.facts import Facts, Flag, TooLargeError, may_have_gaps
 from nnoa.analysis.curvature.primitives import Primitives
 from nnoa.graph.lowering.algebra import NOT_FINITE, are_multiples, either, grouped
 from nnoa.graph.lowering.circuit import Gate, Kind, constants, scaled, side_by_side, values
@@ -13,6 +13,7 @@ from nnoa.graph.lowering.curves import POWER, Curve
 
 MAX_SIZE = 4_000_000  # of an array that only the proof needs
 TIE = 1e-6  # of their size: values this close may be rounded to one
+GAPS = "reads a value that may be NaN or infinite, on a part of the box that need not leave the rest convex"
 
 
 def require_small(size: int) -> None:
@@ -36,6 +37,13 @@ class Folding:
     def unknown(self, shape: tuple[int, ...], note: str) -> np.ndarray:
         return self.leaves(np.full(shape, -np.inf), np.full(shape, np.inf), Flag.UNKNOWN, note)
 
+    def has_gaps(self, ids: np.ndarray) -> np.ndarray:
+        """Which elements may, even after the slower tests."""
+        if not (found := may_have_gaps(self.facts.flag[ids])).any():
+            return found
+        self.new.settle(ids[found])
+        return may_have_gaps(self.facts.flag[ids])
+
     def mended(self, made: np.ndarray, origin: np.ndarray) -> np.ndarray:
         """Deal with zero scales and numbers that are not finite, in a rescaling of `origin`."""
         ids, scale, offset = made["id"], made["scale"], made["offset"]
@@ -44,11 +52,13 @@ class Folding:
         fixed = (ids == 0) | (scale == 0) | np.isinf(offset)
         broken = np.isnan(offset) | ((origin["id"] != 0) & ~np.isfinite(scale))
         spoilt = fixed & ~broken & (self.facts.flag[ids] & Flag.PARTIAL != 0)  # 0 * NaN is NaN
+        gaps = self.has_gaps(ids[spoilt])
         made[fixed] = constants(offset[fixed])
         if broken.any():
             made[broken] = self.unknown(offset[broken].shape, NOT_FINITE)
         if spoilt.any():
-            made[spoilt] = self.leaves(offset[spoilt], offset[spoilt], Flag.PARTIAL, NOT_FINITE)
+            flags = np.where(gaps, Flag.UNKNOWN, Flag.PARTIAL)
+            made[spoilt] = self.leaves(offset[spoilt], offset[spoilt], flags, GAPS)
         return made
 
     def rescale(self, x: np.ndarray, factor: Any = 1.0, shift: Any = 0.0) -> np.ndarray:
@@ -135,6 +145,8 @@ class Folding:
         if contested.any():
             arrays = np.where(live, rows, constants(-np.inf)), floor[:, 0], hi.max(1), domain
             made[contested] = self.new.maximum(*(array[contested] for array in arrays))
+        if domain.any() and (gaps := self.has_gaps(rows["id"] * ~live).any(1)).any():
+            made[gaps] = self.unknown((int(gaps.sum()),), GAPS)
         return made.reshape(x.shape[:-1])
 
     def minimum(self, x: np.ndarray) -> np.ndarray:

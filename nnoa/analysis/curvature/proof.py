@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nnoa.analysis.curvature.blame import blame
 from nnoa.analysis.curvature.dense import Weights
-from nnoa.analysis.curvature.facts import Flag, shapeless
+from nnoa.analysis.curvature.facts import Flag, may_have_gaps, shapeless
 from nnoa.analysis.curvature.reading import Reading
 from nnoa.analysis.curvature.sampling import sample, spread
 from nnoa.analysis.curvature.sharpening import Sharpener
@@ -59,6 +59,10 @@ class Proof:
 
     def concave(self, node: int) -> np.ndarray:
         return self._flags_of(node) & Flag.NOT_CONCAVE == 0
+
+    def has_gaps(self, node: int) -> np.ndarray:
+        """Which elements may be NaN or infinite, and finite on a set that is not convex."""
+        return may_have_gaps(self._flags_of(node))
 
     def bounds(self, node: int) -> np.ndarray:
         """[2, numel]: bounds on the finite values, up to rounding."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnoa.analysis.curvature.facts import Facts, TooLargeError
+from nnoa.analysis.curvature.facts import Facts, TooLargeError, may_have_gaps
 from nnoa.graph.lowering.circuit import Kind
 
 MAX_TERMS = 4_000_000
@@ -57,6 +57,8 @@ def expand(facts: Facts, x: np.ndarray, only: int = 0) -> Terms:
         np.add.at(constant, row, weight * operands["offset"].sum(1))
         visit(row.repeat(width), operands["id"].ravel(), (operands["scale"] * weight[:, None]).ravel())
     row, ids, weight = _merged(found)
+    if may_have_gaps(facts.flag[ids[weight == 0]]).any():  # such a term does not cancel
+        raise TooLargeError
     return Terms(row[weight != 0], ids[weight != 0], weight[weight != 0], constant)
 
 

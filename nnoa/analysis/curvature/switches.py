@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from nnoa.analysis.curvature.facts import Flag, TooLargeError
-from nnoa.analysis.curvature.folding import TIE, Folding
+from nnoa.analysis.curvature.folding import TIE, Folding, require_small
 from nnoa.analysis.curvature.sums import expand
 from nnoa.graph.lowering.algebra import either
 from nnoa.graph.lowering.circuit import Gate, Kind, constants, scaled, side_by_side
@@ -69,10 +69,14 @@ def choice(folding: Folding, rows: np.ndarray, note: str) -> np.ndarray:
         return np.where(rows[:, 0]["offset"] != 0, rows[:, 1], rows[:, 2])
 
     def with_a_hole(rows: np.ndarray) -> np.ndarray:
-        kept = np.where(np.isinf(rows[:, 1]["offset"]), rows[:, 2], rows[:, 1])
+        second = np.isinf(rows[:, 1]["offset"])
+        kept, whole = np.where(second, rows[:, 2], rows[:, 1]), np.zeros(len(rows), bool)
         folding.new.settle(kept["id"])
+        with suppress(TooLargeError):
+            whole = _is_quasiconcave(folding, scaled(rows[:, 0], np.where(second, -1.0, 1.0)))
         lo, hi = facts.bounds(kept)
-        return folding.leaves(lo, hi, facts.flags(kept) & Flag.NEITHER | Flag.DOMAIN, note or HOLE)
+        flags = np.where(whole, facts.flags(kept) & Flag.NEITHER, Flag.NEITHER)
+        return folding.leaves(lo, hi, flags | Flag.DOMAIN, note or HOLE)
 
     def general(rows: np.ndarray) -> np.ndarray:
         lo, hi = facts.bounds(rows[:, 1:])
@@ -92,6 +96,25 @@ def choice(folding: Folding, rows: np.ndarray, note: str) -> np.ndarray:
 
     facts = folding.facts
     return either(rows[:, 0]["id"] == 0, decided, undecided, rows)
+
+
+def _is_quasiconcave(folding: Folding, x: np.ndarray) -> np.ndarray:
+    """Whether each flat value exceeds any level on a convex set, as steps and minima of concave ones do."""
+    facts, row, found = folding.facts, np.arange(len(x)), np.ones(len(x), bool)
+    while True:
+        folding.new.settle(x["id"])
+        doubted = facts.flags(x) & Flag.NOT_CONCAVE != 0
+        row, x, below = row[doubted], x[doubted], []
+        if not len(x):
+            return found
+        for gate, at in facts.by_gate(x["id"]):
+            sign, jumps = np.sign(x["scale"][at]), gate.curve is not None and gate.curve.jumps
+            passes = jumps | ((gate.kind is Kind.MAXIMUM) & (sign < 0))
+            found[row[at[~passes]]] = False
+            operands = scaled(gate.operands(x["id"][at[passes]]), sign[passes, None])
+            below.append((row[at[passes]].repeat(operands.shape[1]), operands.ravel()))
+        row, x = map(np.concatenate, zip(*below, strict=True))
+        require_small(len(x))
 
 
 def _leaning(folding: Folding, rows: np.ndarray) -> np.ndarray:

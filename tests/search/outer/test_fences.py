@@ -45,6 +45,41 @@ def test_integers_agree_with_enumeration(name):
     assert (result.status, result.objective) == ("optimal", approx(best))
 
 
+def root(x):
+    """NaN between -1.99 and 1."""
+    return ((x[:, 0] + 1.99) * (x[:, 0] - 1)).sqrt()
+
+
+GAPS = {
+    "times zero": lambda x, cost: cost + 0 * root(x),
+    "less itself": lambda x, cost: cost + root(x) - root(x),
+    "over itself": lambda x, cost: cost + root(x) / root(x) - 1,
+    "never the larger": lambda x, cost: cost + root(x).clamp(min=9) - 9,
+    "cancelled in a sum": lambda x, cost: (root(x) + cost + x[:, 0] ** 4 - root(x) - x[:, 0] ** 4).relu(),
+    "a weight of zero": lambda x, cost: (torch.stack([root(x), cost], 1) @ double([0, 1])).relu(),
+    "masked": lambda x, cost: torch.where((x[:, 0] + 1.99) * (x[:, 0] - 1) >= 0, cost, torch.inf),
+}
+
+
+@pytest.mark.parametrize("name", GAPS)
+def test_no_fence_cuts_off_the_far_side_of_a_gap(name):
+    result = nnoa.minimize(lambda x: GAPS[name](x, (x[:, 0] + 0.7) ** 2), ([-2], [2]), time_limit=1)
+    assert result.convexity != "proved"
+    assert result.bound is None or result.bound <= 1.29**2 + 1e-9
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x: torch.where(x.square().sum(1) <= 1, x.sum(1), torch.inf),
+        lambda x: x.sum(1).masked_fill((x < -(0.5**0.5)).any(1), torch.inf),
+    ],
+)
+def test_a_mask_that_leaves_a_convex_set_keeps_the_proof(cost):
+    result = nnoa.minimize(cost, ([-2, -2], [2, 2]), time_limit=20)
+    assert (result.convexity, result.objective) == ("proved", approx(-(2**0.5), rel=2e-4))
+
+
 def test_an_optimum_on_a_round_edge():
     def cost(x):
         return torch.where(x.square().sum(1) <= 4, (x - double([3, 4])).square().sum(1), torch.nan)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from nnoa.errors import ModelError, UsageError
 from nnoa.model.algebra import as_expression
-from nnoa.model.compile import compile_form
+from nnoa.model.compile import Compiler
 from nnoa.model.constraint import Constraint
 from nnoa.model.expression import Expression
 from nnoa.model.form import StandardForm
@@ -126,7 +126,7 @@ class Problem:
 
         parsed = Options.parse(**options)
         return solve_batch(
-            self._compile,
+            Compiler(self._registry, self._objective, self._sign),
             parameters,
             workers=workers,
             executor=executor,
@@ -155,7 +155,7 @@ class Problem:
         )
 
     def _compile(self, parameters: Mapping[Any, Any] | None = None) -> StandardForm:
-        return compile_form(self._registry, self._objective, self._sign, parameters)
+        return Compiler(self._registry, self._objective, self._sign)(parameters)
 
     def _set_objective(self, value: Any, sign: float) -> None:
         if callable(value) or isinstance(value, Constraint):

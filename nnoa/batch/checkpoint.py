@@ -17,8 +17,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from nnoa.batch import fingerprint
-from nnoa.batch.jobs import Compiler, Job
+from nnoa.batch.jobs import Job
 from nnoa.errors import ModelError
+from nnoa.model.compile import Compiler
 from nnoa.model.form import StandardForm
 from nnoa.modules.checks import differ
 from nnoa.options import Options

@@ -15,9 +15,10 @@ from types import ModuleType
 from typing import Any
 
 from nnoa.batch.connection import connected, restore_home
-from nnoa.batch.jobs import Compiler, Job, Outcome, device_types, failure
+from nnoa.batch.jobs import Job, Outcome, device_types, failure
 from nnoa.batch.local import IN_FLIGHT, WAKE_SECONDS, solve_locally
 from nnoa.errors import ModelError
+from nnoa.model.compile import Compiler
 from nnoa.model.form import StandardForm
 from nnoa.options import Options
 

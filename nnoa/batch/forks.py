@@ -4,7 +4,6 @@ A fork has the user's modules already: nothing is pickled or imported, and no `_
 """
 
 import contextlib
-import gc
 import multiprocessing
 import os
 import signal
@@ -17,8 +16,9 @@ from multiprocessing.connection import Connection
 
 import torch
 
-from nnoa.batch.jobs import Compiler, Job, Outcome, device_types, weights
+from nnoa.batch.jobs import Job, Outcome, device_types, weights
 from nnoa.batch.table import Setting, Table
+from nnoa.model.compile import Compiler
 from nnoa.model.form import StandardForm
 from nnoa.modules.modes import plain_torch
 from nnoa.options import Options
@@ -119,7 +119,6 @@ def _serve(
 
     try:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
-        gc.freeze()  # A collection would walk, and so copy, every page of the parent's objects.
         for other in inherited:
             other.close()
         torch.set_num_threads(1)

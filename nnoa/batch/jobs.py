@@ -1,8 +1,7 @@
 """What goes into an executor and what comes out."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -11,8 +10,6 @@ from nnoa.modules.contents import weights_of
 from nnoa.options import Options
 from nnoa.results.outcome import build_result
 from nnoa.results.result import Result, Status
-
-Compiler = Callable[[Mapping[Any, Any]], StandardForm]
 
 
 class Job(NamedTuple):

@@ -12,8 +12,9 @@ from collections.abc import Generator, Iterator
 import torch
 
 from nnoa.batch import forks
-from nnoa.batch.jobs import Compiler, Job, Outcome
+from nnoa.batch.jobs import Job, Outcome
 from nnoa.batch.table import Setting, Table
+from nnoa.model.compile import Compiler
 from nnoa.options import Options
 from nnoa.oracle.shared import Shared
 from nnoa.search.cohort.pattern import FEWEST, find_pattern

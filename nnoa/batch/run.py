@@ -1,6 +1,7 @@
 """`Problem.solve_batch`: from mappings of parameters to one result for each."""
 
 import contextlib
+import gc
 import numbers
 import os
 import signal
@@ -13,13 +14,16 @@ from typing import Any
 
 from nnoa.batch.checkpoint import Checkpoint
 from nnoa.batch.cluster import solve_on_ray
-from nnoa.batch.jobs import Compiler, Job, failure, interruption
+from nnoa.batch.jobs import Job, failure, interruption
 from nnoa.batch.local import solve_locally
 from nnoa.batch.results import Results
 from nnoa.errors import ModelError, UsageError
+from nnoa.model.compile import Compiler
 from nnoa.options import Options
 from nnoa.results.result import Result
 from nnoa.search.progress import live_line
+
+FEW_FROZEN = 10_000  # objects: some versions of Python start with hundreds
 
 
 def solve_batch(
@@ -36,7 +40,11 @@ def solve_batch(
     total = len(parameters) if isinstance(parameters, Sized) else None
     store = None if checkpoint is None else Checkpoint(checkpoint, compiler, options)
     stop = threading.Event()
-    with _ctrl_c_sets(stop), _Ledger(compiler, store, total, stop, options.verbose) as ledger:
+    with (
+        _ctrl_c_sets(stop),
+        _old_objects_frozen(),
+        _Ledger(compiler, store, total, stop, options.verbose) as ledger,
+    ):
         jobs = ledger.jobs(parameters)
         options = replace(options, verbose=False)
         if executor == "ray":
@@ -79,6 +87,19 @@ def _ctrl_c_sets(stop: threading.Event) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextlib.contextmanager
+def _old_objects_frozen() -> Iterator[None]:
+    """Each full collection would walk all of torch's objects, and so copy the pages that forks share."""
+    if gc.get_freeze_count() > FEW_FROZEN:  # The caller, or another batch, has seen to it.
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 class _Ledger:

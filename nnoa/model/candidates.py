@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nnoa.model.algebra import as_expression
-from nnoa.model.compile import compile_form
+from nnoa.model.compile import Compiler
 from nnoa.model.registry import Registry
 
 _RANDOM_POINTS = 6
@@ -25,7 +25,7 @@ def point_within_rows(registry: Registry) -> np.ndarray | None:
     """A point that meets the linear rows so far, with some room to spare if they allow it."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
-    form = compile_form(registry, as_expression(0.0), 1.0)
+    form = Compiler(registry, as_expression(0.0), 1.0)()
     linear = form.linear_rows
     if not linear.any():
         return None

@@ -17,18 +17,34 @@ from nnoa.model.quotients import as_quotients, weights_of_quotients
 from nnoa.model.registry import Call, Registry, narrowed
 
 
-def linear_parts(entries: Entries, values: np.ndarray, variables: int) -> tuple[sp.csr_array, np.ndarray]:
-    """The matrix on the variables and the constant, where `values` are the entries' coefficients."""
+def constants(entries: Entries, values: np.ndarray) -> np.ndarray:
+    """The part of each element that reads nothing, where `values` are the entries' coefficients."""
     fixed = entries.columns == 0
-    constant = add_up(entries.rows[fixed], values[fixed], entries.size)
-    return sparse_matrix(entries, values, entries.columns - 1, variables), constant
+    return add_up(entries.rows[fixed], values[fixed], entries.size)
 
 
-def sparse_matrix(entries: Entries, values: np.ndarray, places: np.ndarray, width: int) -> sp.csr_array:
+class Matrices:
+    """Makes sparse matrices, and gives the last one again while its entries have the same values."""
+
+    def __init__(self) -> None:
+        self._last: dict[Entries, tuple[np.ndarray, sp.csr_array]] = {}
+
+    def of(
+        self, entries: Entries, values: np.ndarray, places: np.ndarray, shape: tuple[int, int]
+    ) -> sp.csr_array:
+        used, last = values[places >= 0], self._last.get(entries)
+        if last is None or last[1].shape != shape or not np.array_equal(last[0], used):
+            last = self._last[entries] = used, sparse_matrix(entries, values, places, shape)
+        return last[1]
+
+
+def sparse_matrix(
+    entries: Entries, values: np.ndarray, places: np.ndarray, shape: tuple[int, int]
+) -> sp.csr_array:
     """The entries whose place is not negative, in canonical form, with the 32-bit indices of solvers."""
     kept = places >= 0
     coordinates = (entries.rows[kept].astype(np.int32), places[kept].astype(np.int32))
-    matrix = sp.csr_array((values[kept], coordinates), shape=(entries.size, width))
+    matrix = sp.csr_array((values[kept], coordinates), shape=shape)
     if matrix.nnz < len(coordinates[0]):
         sizes = sp.csr_array((np.abs(values[kept]), coordinates), shape=matrix.shape)
         matrix.data = cancelled(matrix.data, sizes.data)
@@ -46,13 +62,14 @@ def data_value(data: Expression, parameters: Mapping[str, np.ndarray]) -> np.nda
 
 
 def call_form(
-    call: Call, registry: Registry, parameters: Mapping[str, np.ndarray], start: int = 0
+    call: Call, registry: Registry, parameters: Mapping[str, np.ndarray], start: int, matrices: Matrices
 ) -> CallForm:
     (operand,) = call.operands
     values = registry.coefficients(operand, parameters)
     if not np.isfinite(values).all():
         raise ModelError(f"The parameters make an input of module {call.span.name!r} NaN or infinite.")
-    inputs, offset = linear_parts(operand, values, registry.count)
+    inputs = matrices.of(operand, values, operand.columns - 1, (operand.size, registry.count))
+    offset = constants(operand, values)
     context = tuple(data_value(data, parameters) for data in call.context)
     outputs = slice(start, start + call.span.size)
     _, divisor = as_quotients(operand, values, _divisors(registry, parameters))
@@ -86,7 +103,7 @@ def evaluate(
 
     def value(read: Entries) -> np.ndarray:
         values, divisor = as_quotients(read, registry.coefficients(read, parameters), divisors)
-        sums = (sparse_matrix(read, values, read.columns % len(table), len(table)) @ table).T
+        sums = (sparse_matrix(read, values, read.columns % len(table), (read.size, len(table))) @ table).T
         return sums if divisor is None else sums / divisor
 
     for source in registry.sources_behind(entries.columns, known):

@@ -4,6 +4,7 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from nnoa.model.composite import compose
 from nnoa.model.directions import distinct_rows
 from nnoa.model.entries import Entries, join
-from nnoa.model.evaluate import call_form, sparse_matrix
+from nnoa.model.evaluate import Matrices, call_form
 from nnoa.model.form import CallForm
 from nnoa.model.registry import Call, Registry, Source
 
@@ -28,20 +29,21 @@ class Outputs:
     calls: tuple[Call, ...]
     entries: Entries
 
+    @property
+    def size(self) -> int:
+        return sum(call.span.size for call in self.calls)
 
-def output_parts(
-    entries: Entries, registry: Registry, parameters: Mapping[str, np.ndarray]
-) -> tuple[tuple[CallForm, ...], sp.csr_array]:
-    """The calls that the entries need, and the matrix on their outputs."""
-    found, calls, size = _arrange(registry, entries), [], 0
-    for call in found.calls:
-        calls.append(call_form(call, registry, parameters, size))
-        size += call.span.size
-    values = registry.coefficients(found.entries, parameters)
-    return tuple(calls), sparse_matrix(found.entries, values, found.entries.columns, size)
+    def call_forms(
+        self, registry: Registry, parameters: Mapping[str, np.ndarray], matrices: Matrices
+    ) -> tuple[CallForm, ...]:
+        starts = accumulate((call.span.size for call in self.calls), initial=0)
+        return tuple(
+            call_form(call, registry, parameters, start, matrices)
+            for call, start in zip(self.calls, starts, strict=False)
+        )
 
 
-def _arrange(registry: Registry, entries: Entries) -> Outputs:
+def arrange(registry: Registry, entries: Entries) -> Outputs:
     """The part of the entries that reads outputs. Equal parts get the same calls, so batches share traces."""
     read = entries.where(entries.columns < 0)
     sources = registry.sources_in(read.columns)

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from nnoa.model.entries import Entries
+from nnoa.model.evaluate import Matrices, sparse_matrix
 from nnoa.model.form import StandardForm
-from nnoa.model.outputs import output_parts
+from nnoa.model.outputs import arrange
 from nnoa.model.registry import Registry
 
 _USEFUL = 1e15  # A master can do nothing with a larger coefficient.
@@ -30,7 +31,12 @@ def survey(
     entries: Entries, registry: Registry, parameters: Mapping[str, np.ndarray], prove: bool = False
 ) -> Survey:
     """Of the part of the entries that reads outputs, with the modules' present weights."""
-    calls, matrix = output_parts(entries, registry, parameters)
+    found = arrange(registry, entries)
+    calls, values = (
+        found.call_forms(registry, parameters, Matrices()),
+        registry.coefficients(found.entries, parameters),
+    )
+    matrix = sparse_matrix(found.entries, values, found.entries.columns, (entries.size, found.size))
     size, (lb, ub, integer) = entries.size, registry.box()
     if not calls:
         return Survey(np.zeros(size), np.zeros(size), np.ones(size, bool), np.ones(size, bool))

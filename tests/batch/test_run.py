@@ -13,6 +13,7 @@ import torch
 
 import nnoa
 from nnoa.batch import local, table
+from nnoa.model.compile import Compiler
 from tests.batch.stores import Loss, assert_solved, build, stores
 
 
@@ -83,20 +84,17 @@ def test_killed_masters_lose_no_problem():
 def test_a_generator_is_read_only_as_problems_finish(monkeypatch):
     monkeypatch.setattr(local, "IN_FLIGHT", 3)
     problem, forms, alive = build(), [], []
-    compile_form = problem._compile
+    compile_form = Compiler.__call__
 
-    def noting(parameters):
-        forms.append(weakref.ref(form := compile_form(parameters)))
+    def noting(*arguments):
+        forms.append(weakref.ref(form := compile_form(*arguments)))
         gc.collect()
         alive.append(sum(form() is not None for form in forms))
         return form
 
-    monkeypatch.setattr(problem, "_compile", noting)
-    gc.freeze()  # so that full collections are quick
-    try:
-        assert_solved(problem.solve_batch(iter(stores(12)), workers=1), stores(12))
-    finally:
-        gc.unfreeze()
+    monkeypatch.setattr(Compiler, "__call__", noting)
+    assert_solved(problem.solve_batch(iter(stores(12)), workers=1), stores(12))
+    assert gc.get_freeze_count() < 10_000
     assert max(alive) <= 7
 
 

@@ -4,7 +4,7 @@ Blocks that enter the same varying rows form a pool, with one column for the poo
 prices, those parts are worth at least the chosen cells' bounds together, which is a cut. A block with one
 cell is a constant in it, and the steady rows are exact.
 
-The stores' MILPs are written as one, and cut apart to be solved.
+The stores' MILPs are written as one, and cut apart to be solved. Most small ones yield to `beam` first.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +18,8 @@ from torch import Tensor
 
 from nnoa.master.protocol import Settings
 from nnoa.master.session import Session
+from nnoa.search.blocks import beam
+from nnoa.search.blocks.beam import Choice
 from nnoa.search.blocks.boxes import Boxes
 from nnoa.search.blocks.groups import host, least, one_of_each
 from nnoa.search.blocks.pricing import Market
@@ -25,12 +27,6 @@ from nnoa.search.stores import Stores
 
 MAX_CUTS = 20_000  # for one store
 WILD = 1e7  # units: a cut with a coefficient this large would only harm the solver
-
-
-class Choice(NamedTuple):
-    bound: np.ndarray  # [S]
-    cells: Tensor  # which are taken; none of a store for which no point was found
-    finished: np.ndarray  # [S]
 
 
 class _Rows(NamedTuple):
@@ -44,6 +40,7 @@ def choose(
     market: Market,
     boxes: Boxes,
     prices: Sequence[Tensor],
+    steady_prices: Tensor,
     session: Session,
     stores: Stores,
     settings: Mapping[int, Settings],
@@ -54,12 +51,19 @@ def choose(
 
     Unless it is `proving`, the master sees only the boxes' points, which rough enclosures cannot mislead.
     """
-    model = _Model(market, boxes, market.cover.bound if proving else market.cover.worth)
+    priced, (cutoff, gap) = market.cover.bound if proving else market.cover.worth, np.zeros((2, len(stores)))
+    for store, own in settings.items():
+        cutoff[store], gap[store] = own.cutoff, own.abs_gap
+    first = beam.search(market, boxes, priced, prices, steady_prices, cutoff, gap)
+    if not (settings := {store: own for store, own in settings.items() if not first.finished[store]}):
+        return first._replace(finished=np.ones(len(stores), bool))
+    model = _Model(market, boxes, priced)
     for slot in range(model.slots):
         model.limit(slot)
     for price in prices[: max(1, MAX_CUTS * len(settings) // model.pools)]:
         model.cut(price)
-    return model.solve(session, stores, settings)
+    rest = model.solve(session, stores, settings)
+    return Choice(np.maximum(first.bound, rest.bound), first.cells | rest.cells, rest.finished)
 
 
 class _Model:

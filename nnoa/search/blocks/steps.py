@@ -157,7 +157,9 @@ class Steps:
             if asked[store]
         }
         cuts = [*map(market.slot_prices, prices), *self._nearby()]
-        choice = master.choose(market, inside, cuts, self._search.session, stores, settings, with_bound)
+        choice = master.choose(
+            market, inside, cuts, self._prices, self._search.session, stores, settings, with_bound
+        )
         if with_bound:
             self._bound = np.maximum(self._bound, np.minimum(choice.bound, ceiling))
         parted, complete = (

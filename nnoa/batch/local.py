@@ -56,8 +56,8 @@ def _cores() -> int:
 
 
 def _is_full(load: Load, masters: int) -> bool:
-    size = sum(len(form.lb) + form.matrix.nnz + form.output_matrix.nnz for _, form in load.values())
-    return len(load) >= masters and (len(load) >= IN_FLIGHT or size >= IN_FLIGHT_SIZE)
+    sizes = (len(form.lb) + form.matrix.nnz + form.output_matrix.nnz for _, form in load.values())
+    return len(load) >= masters and (len(load) >= IN_FLIGHT or sum(sizes) >= IN_FLIGHT_SIZE)
 
 
 def _read_until_full(jobs: Iterator[Job]) -> list[Job]:

@@ -34,11 +34,15 @@ class Elements:
         self.graph = graph
         self.start = np.cumsum([1, *(node.numel for node in graph.nodes)])
         self.count = int(self.start[-1])
-        self._numbers = np.arange(self.count)
+        self._numbers: dict[int, np.ndarray] = {}  # Most of a large graph is never asked for.
 
     def of(self, index: int) -> np.ndarray:
         """The numbers of a node's elements, in its shape."""
-        return self._numbers[self.start[index] : self.start[index + 1]].reshape(self.graph.nodes[index].shape)
+        if index not in self._numbers:
+            self._numbers[index] = np.arange(*self.start[index : index + 2]).reshape(
+                self.graph.nodes[index].shape
+            )
+        return self._numbers[index]
 
     def owners(self, numbers: np.ndarray) -> np.ndarray:
         """The node that each numbered element belongs to; -1 for a constant."""

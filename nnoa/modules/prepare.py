@@ -1,9 +1,11 @@
 """Turn a user's module into a function of one flat input, in the widest dtype that it allows."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -67,6 +69,14 @@ class Prepared:
             raise self._shape_error(len(u), parts, f"{self.layout.size} values for each row, as before")
         flat = [part.reshape(len(u), -1).to(self.dtype) for part in parts if part.numel()]
         return flat[0] if len(flat) == 1 else torch.cat(flat, 1)
+
+    def twin(self) -> "Prepared":
+        """Another copy, for calls that may leave something in it."""
+        twin = copy.copy(self)
+        twin._function, twin._kwargs = Cloner(None, self.device).clone(self._function), dict(self._kwargs)
+        if self.members:
+            twin._kwargs["members"] = [replace(own, prepared=own.prepared.twin()) for own in self.members]
+        return twin
 
     @property
     def flaws(self) -> tuple[bool, float]:
@@ -207,12 +217,12 @@ def prepare(
     device = home_device(weights) if device is None else _checked(device)
     alike = functools.partial(prepare, device=device, dtype=dtype)
     members = prepare_members(invocation, points, context, alike)
-    copy = functools.cache(lambda way, promote: Prepared(invocation, way, device, promote, members))
+    make = functools.cache(lambda way, promote: Prepared(invocation, way, device, promote, members))
     failures, narrow = [], dtype is torch.float32 or device.type in WITHOUT_FLOAT64
     for point in points:
         try:
             with plain_torch():
-                return _best_way(copy, narrow, point, context)
+                return _best_way(make, narrow, point, context)
         except ModelError:
             raise
         except Exception as error:
@@ -225,7 +235,7 @@ def prepare(
 
 
 def _best_way(
-    copy: Callable[..., Prepared], narrow: bool, point: np.ndarray, context: Sequence[np.ndarray]
+    make: Callable[..., Prepared], narrow: bool, point: np.ndarray, context: Sequence[np.ndarray]
 ) -> Prepared:
     """If no way works, the error is from the last, which is how the user runs the module."""
     ways = [(torch.float64, False), (torch.float64, True), (torch.float32, False), (None, False)]
@@ -234,7 +244,7 @@ def _best_way(
     working: list[Prepared] = []
     for way in ways:
         try:
-            prepared = copy(*way)
+            prepared = make(*way)
             prepared.try_out(point, context)
             prepared.try_gradient(point, context)
         except Exception as error:

@@ -1,9 +1,10 @@
 """The module calls of several problems as one call, so that one analysis serves them all.
 
 The working copy is the module's graph, which was recorded on one row, so no problem sees another's context.
-The faithful copy runs once for each problem.
+The faithful copy runs under `vmap`, which shows it one problem's rows, or else once for each problem.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -29,14 +30,23 @@ class _Stacked(Prepared):
         vars(self).update(vars(one))
         self._one, self._count, self._graph = one, count, graph
         self.layout, self.replay = Layout(..., ((count * one.layout.size,),)), None
+        self.row_bytes = count * one.row_bytes
+        # What a module stores under `vmap` is of no use outside it.
+        self._mapped = torch.vmap(one.twin(), 1, 1) if graph is None else None
         if graph is not None:
-            self.row_bytes, self.gradient_error, self.custom_backward = count * one.row_bytes, None, False
+            self.gradient_error, self.custom_backward = None, False
 
     def __call__(self, u: Tensor, *context: Tensor) -> Tensor:
         parts = u.reshape(len(u), self._count, -1), *context
         if self._graph is not None:
             rows = (part.reshape(len(u) * self._count, *part.shape[2:]) for part in parts)
             return self._graph(*rows).reshape(len(u), -1)
+        if self._mapped is not None:
+            try:
+                with warnings.catch_warnings(action="ignore"):  # that an operation is mapped by a loop
+                    return self._mapped(*parts).flatten(1)
+            except Exception:
+                self._mapped = None
         return torch.cat(
             [self._one(*own) for own in zip(*(part.unbind(1) for part in parts), strict=True)], 1
         )

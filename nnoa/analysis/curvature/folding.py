@@ -130,7 +130,8 @@ class Folding:
     def maximum(self, x: np.ndarray) -> np.ndarray:
         """The maximum along the last axis. Operands that can never be the largest do not count."""
         rows = x.reshape(-1, x.shape[-1])
-        (lo, hi), flags = self.facts.bounds(rows), self.facts.flag[rows["id"]]
+        # NumPy reduces a short axis faster if it is outermost.
+        lo, hi, flags = map(np.asfortranarray, (*self.facts.bounds(rows), self.facts.flag[rows["id"]]))
         floor = lo.max(1, keepdims=True)
         best = np.arange(len(rows)), np.where(lo == floor, hi, -np.inf).argmax(1)
         live = hi > floor

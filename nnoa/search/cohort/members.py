@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 import numpy as np
@@ -38,6 +38,7 @@ class Members(Stores):
         self._session, self._clock, self._stop = session, clock, stop
         self._seconds, self._then = np.zeros(len(forms)), clock()
         self._limit = np.inf if options.time_limit is None else options.time_limit
+        self._calls_back = options.callback is not None
         self._known = np.empty(0)  # the outputs at the points that a tracker is checking
         trackers = [
             Tracker(own, options, lambda _: self._known, partial(self._seconds.item, store), stop=stop)
@@ -93,7 +94,7 @@ class Members(Stores):
             if not (due is None or due[store] or tracker.closed or tracker.remaining <= 0):
                 continue
             try:
-                with self.serving(store):  # for its callback
+                with self.serving(store) if self._calls_back else nullcontext():
                     tracker.record(phase)
             except Stop as stop:
                 self.stops[store] = stop

@@ -16,8 +16,8 @@ from nnoa.search.cohort.methods import METHODS, Method
 from nnoa.search.program import Program
 from nnoa.search.tighten import tighten
 
-FEWEST, MOST = 8, 128  # stores in a cohort
-VARIABLES, MODULE_BYTES = 16_384, 32 << 20  # of a cohort, which then lasts a few seconds on a core
+FEWEST, MOST = 8, 256  # stores in a cohort
+VARIABLES, MODULE_BYTES = 32_768, 64 << 20  # of a cohort, which then lasts a few seconds on a core
 ON_A_DEVICE = 8  # times as large
 TRIED = 3
 

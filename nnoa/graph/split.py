@@ -80,6 +80,13 @@ def split(graph: Graph) -> Split:
     )
 
 
+def unsplit(graph: Graph, support: sp.csr_array) -> Split:
+    """Each output as one term, where their `support` is known."""
+    count, node = support.shape[0], np.full(support.shape[0], graph.output.index)
+    linear, mix = sp.csr_array(support.shape), sp.eye_array(count, format="csr")
+    return Split(graph, node, np.arange(count), support, mix, linear, np.zeros(count))
+
+
 def _walk(
     elements: Elements, stencil_of: Callable[[int], Stencil], budget: int
 ) -> tuple[_Weights, np.ndarray]:

@@ -119,13 +119,15 @@ class Call:
         """The module's structure, or the reason why it has none."""
         if self.doubted:
             return "a copy of it gave other values than the module itself"
-        arguments = (self.prepared, self.inputs(self.probes), self.context, self.meter, self._batch_size)
-        structure = self.shared.once((self.key, "structure"), lambda: analyse(*arguments))
+        structure = self.shared.once((self.key, "structure"), self._analyse)
         error = self.prepared.gradient_error
         mended = isinstance(structure, Structure) and checks.graph_mends(error)
         if error is not None and not mended and self._varies():
             raise checks.no_gradient_error(self.name, error) from error
         return structure
+
+    def _analyse(self) -> Structure | str:
+        return analyse(self.prepared, self.inputs(self.probes), self.context, self.meter, self._batch_size)
 
     def _varies(self) -> bool:
         outputs = np.vstack([self._probe_outputs, self.outputs(self.domain.wider_probes())])

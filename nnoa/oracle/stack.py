@@ -7,6 +7,7 @@ The faithful copy runs under `vmap`, which shows it one problem's rows, or else 
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,15 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from nnoa.graph.split import split, unsplit
 from nnoa.model.form import CallForm, Invocation, StandardForm
 from nnoa.modules.kernel import Kernel, Meter
 from nnoa.modules.layout import Layout
 from nnoa.modules.prepare import Prepared
 from nnoa.oracle.call import Call
-from nnoa.oracle.grouping import rows_of
+from nnoa.oracle.grouping import Partitions, pattern, rows_of
 from nnoa.oracle.lazy import lazy
+from nnoa.oracle.structure import Structure, analyse
 
 
 class _Stacked(Prepared):
@@ -89,6 +92,19 @@ class StackedCall(Call):
 
     def _prepare_given(self) -> Kernel:
         return self._kernel(self._stack.model.given.prepared, None)
+
+    def _analyse(self) -> Structure | str:
+        """Outputs that do not come apart in the model are not split again. Each store is a probe too."""
+        model, how = self._stack.model.structure, split
+        assert isinstance(model, Structure)
+        terms, support = model.split, pattern(model.split.support)
+        parts, reads = Partitions(terms.mix, support), pattern(pattern(terms.mix) @ support)
+        whole = len(np.unique(parts.component)) == len(np.unique(parts.output)) == reads.shape[0]
+        if whole and not parts.can_refine and pattern(reads + pattern(terms.linear)).nnz == reads.nnz:
+            how = partial(unsplit, support=_diagonal([reads] * self._stack.count))
+        return analyse(
+            self.prepared, self.inputs(self.probes[:1]), self.context, self.meter, self._batch_size, how
+        )
 
     def _check_rows(self) -> None:
         pass

@@ -1,6 +1,6 @@
 """What is known of a module whatever the parameters: its prepared copy, its graph and its terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -28,7 +28,12 @@ class Structure:
 
 
 def analyse(
-    prepared: Prepared, u: np.ndarray, context: Sequence[np.ndarray], meter: Meter, batch_size: int | None
+    prepared: Prepared,
+    u: np.ndarray,
+    context: Sequence[np.ndarray],
+    meter: Meter,
+    batch_size: int | None,
+    split: Callable[[Graph], Split] = split,
 ) -> Structure | str:
     """The module's structure, checked at the probes u [R, k], or the reason why it has none."""
     try:

@@ -15,13 +15,14 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from nnoa.graph.split import split, unsplit
+from nnoa.graph.split import unsplit
 from nnoa.model.form import CallForm, Invocation, StandardForm
 from nnoa.modules.kernel import Kernel, Meter
 from nnoa.modules.layout import Layout
 from nnoa.modules.prepare import Prepared
 from nnoa.oracle.call import Call
 from nnoa.oracle.grouping import Partitions, pattern, rows_of
+from nnoa.oracle.joint import JointReader
 from nnoa.oracle.lazy import lazy
 from nnoa.oracle.structure import Structure, analyse
 
@@ -95,15 +96,15 @@ class StackedCall(Call):
 
     def _analyse(self) -> Structure | str:
         """Outputs that do not come apart in the model are not split again. Each store is a probe too."""
-        model, how = self._stack.model.structure, split
-        assert isinstance(model, Structure)
-        terms, support = model.split, pattern(model.split.support)
-        parts, reads = Partitions(terms.mix, support), pattern(pattern(terms.mix) @ support)
-        whole = len(np.unique(parts.component)) == len(np.unique(parts.output)) == reads.shape[0]
-        if whole and not parts.can_refine and pattern(reads + pattern(terms.linear)).nnz == reads.nnz:
-            how = partial(unsplit, support=_diagonal([reads] * self._stack.count))
-        return analyse(
-            self.prepared, self.inputs(self.probes[:1]), self.context, self.meter, self._batch_size, how
+        one, count = self._stack.model, self._stack.count
+        arguments = self.prepared, self.inputs(self.probes[:1]), self.context, self.meter, self._batch_size
+        if (reads := _whole_outputs(one)) is None:
+            return analyse(*arguments)
+        found = analyse(*arguments, partial(unsplit, support=_diagonal([reads] * count)))
+        return (
+            found
+            if isinstance(found, str)
+            else replace(found, curvature=JointReader(found.graph, one, count))
         )
 
     def _check_rows(self) -> None:
@@ -121,6 +122,15 @@ class StackedCall(Call):
     def _kernel(self, one: Prepared, graph: Callable[..., Tensor] | None) -> Kernel:
         stacked, rows = _Stacked(one, self._stack.count, graph), self._batch_size
         return Kernel(stacked, stacked, batch_size=rows and max(1, rows // self._stack.count))
+
+
+def _whole_outputs(call: Call) -> sp.csr_array | None:
+    """The inputs that each output reads, if each is one piece."""
+    assert isinstance(call.structure, Structure)
+    terms = call.structure.split
+    parts, reads = Partitions(terms.mix, pattern(terms.support)), pattern(pattern(terms.mix) @ terms.support)
+    whole = len(np.unique(parts.support)) == len(np.unique(parts.output)) == reads.shape[0]
+    return reads if whole and pattern(reads + pattern(terms.linear)).nnz == reads.nnz else None
 
 
 def side_by_side(forms: Sequence[StandardForm], models: Sequence[Call]) -> StandardForm:

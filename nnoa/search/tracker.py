@@ -5,10 +5,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from nnoa.model.form import StandardForm
 from nnoa.model.names import element_name
 from nnoa.options import Options
+from nnoa.oracle.lazy import lazy
 from nnoa.oracle.pins import Pins
 from nnoa.results.result import Record, Status, relative_gap
 from nnoa.search.tolerances import Tolerances, output_sizes
@@ -79,7 +81,6 @@ class Tracker:
         self._observer, self._stop, self._clock, self._started = observer, stop, clock, clock()
         self._deadline = self._started + (np.inf if options.time_limit is None else options.time_limit)
         self._linear, self.pins = form.linear_rows, Pins(form)
-        self._sizes, self._output_sizes = abs(form.matrix), abs(form.output_matrix)
         self._plans: dict[bytes, Plan] = {}
         self._near_miss: Plan | None = None  # the best point that only `feasibility_tol` itself allows
         self._improved, self._shown = False, 0.0
@@ -122,7 +123,8 @@ class Tracker:
 
     def restate(self, form: StandardForm) -> None:
         """Before a search: the same problem, with other outputs or other limits on its rows."""
-        self._form, self._output_sizes = form, abs(form.output_matrix)
+        self._form = form
+        vars(self).pop("_sizes", None)
 
     def recheck(self) -> None:
         """Offer the plans again, now that they are judged otherwise."""
@@ -205,29 +207,31 @@ class Tracker:
 
         Integers are rounded first. Returns each point's value, infinite where it is infeasible.
         """
-        return self.check(*self.screen(self.pins.snap(np.atleast_2d(points))))
+        points, passed = self.screen(np.atleast_2d(points))
+        values, rows = np.full(len(points), np.inf), passed[:, 0]
+        if len(points := points[rows]):
+            outputs = self._outputs(points)
+            values[rows] = self.admit(points, outputs, self.violations(points, outputs))
+        return values
 
-    def screen(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first half of an offer: snapped points as the modules will get them, and which will."""
-        form = self._form
+    def screen(self, points: np.ndarray, stores: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """The first half of an offer: points as the modules will get them, and which [B, stores] will."""
+        form, points = self._form, self.pins.snap(points)
         points = np.clip(np.where(form.integer, np.round(points), points), form.lb, form.ub) + 0.0
-        whole = (points == np.round(points))[:, form.integer].all(1) & np.isfinite(points).all(1)
+        whole = ((points == np.round(points)) | ~form.integer) & np.isfinite(points)
         # Modules may be undefined off the linear rows, so those are checked first.
-        no_outputs = np.zeros((len(points), len(form.output_cost)))
-        linear_violation = self._violations(points, no_outputs)[:, self._linear].max(1, initial=0.0)
-        rows = np.flatnonzero(whole & (linear_violation <= self._options.feasibility_tol))
-        if self.jumps and len(rows):
+        violations = self.violations(points, np.zeros((len(points), len(form.output_cost))))
+        met = (violations <= self._options.feasibility_tol) | ~self._linear
+        passed = np.logical_and(
+            *(part.reshape(len(part), stores, part.shape[1] // stores).all(2) for part in (whole, met))
+        )
+        if self.jumps and (rows := passed.any(1)).any():
             points[rows] = self.pins.hold(points[rows])
-        return points, rows
+        return points, passed
 
-    def check(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The second half, for what `screen` gave."""
-        form, values = self._form, np.full(len(points), np.inf)
-        if len(rows) == 0:
-            return values
-        points, outputs = points[rows], self._outputs(points[rows])
-        violations = self._violations(points, outputs)
-        violation = violations.max(1, initial=0.0)
+    def admit(self, points: np.ndarray, outputs: np.ndarray, violations: np.ndarray) -> np.ndarray:
+        """The second half, for points that have passed the first."""
+        form, values, violation = self._form, np.full(len(points), np.inf), violations.max(1, initial=0.0)
         used = form.output_cost != 0
         with np.errstate(invalid="ignore", over="ignore"):
             objective = points @ form.cost + outputs[:, used] @ form.output_cost[used] + form.constant
@@ -235,7 +239,7 @@ class Tracker:
         allowed = allowed[np.argsort(objective[allowed], kind="stable")]
         within = (violations[allowed] <= self.row_tolerance).all(1)
         feasible = allowed[within]
-        values[rows[feasible]] = objective[feasible]
+        values[feasible] = objective[feasible]
 
         def plan(i: int) -> Plan:
             return Plan(points[i].copy(), outputs[i].copy(), float(objective[i]), float(violation[i]))
@@ -252,8 +256,8 @@ class Tracker:
         if plan is None or plan.violation <= 0:
             return None
         x, outputs = plan.x, plan.outputs
-        (violations,) = self._violations(x[None], outputs[None])
-        terms = self._sizes @ np.abs(x) + self._output_sizes @ np.abs(outputs)
+        (violations,) = self.violations(x[None], outputs[None])
+        terms = self._sizes[0] @ np.abs(x) + self._sizes[1] @ np.abs(outputs)
         shares = violations / np.maximum(np.maximum(terms, self.tolerances.row_levels), 1e-300)
         row = int(shares.argmax())
         return (element_name(self._form.constraints, row), violations[row]) if shares[row] > MATTERS else None
@@ -317,11 +321,16 @@ class Tracker:
         iteration = len(self.history) + 1
         return Record(iteration, self.elapsed, phase, objective, bound, gap, self._improved, self.cuts)
 
-    def _violations(self, points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    @lazy
+    def _sizes(self) -> tuple[sp.csr_array, sp.csr_array]:
+        return abs(self._form.matrix), abs(self._form.output_matrix)
+
+    def violations(self, points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """[B, rows]: by how much each row is missed, beyond what float64 cannot resolve."""
         form = self._form
         with np.errstate(invalid="ignore", over="ignore"):
             activity = (form.matrix @ points.T + form.output_matrix @ outputs.T).T
-            size = (self._sizes @ np.abs(points.T) + self._output_sizes @ np.abs(outputs.T)).T
+            size = (self._sizes[0] @ np.abs(points.T) + self._sizes[1] @ np.abs(outputs.T)).T
             violation = np.maximum(form.row_lo - activity, activity - form.row_hi) - ROUNDING * size
         return np.where(np.isfinite(activity), violation, np.inf)
 

@@ -91,8 +91,11 @@ class Facts(Circuit):
     def bounds(self, x: np.ndarray) -> np.ndarray:
         """[2, ...]: the least and the greatest value."""
         ids, scale = x["id"], x["scale"]
-        one, other = scale * self.lo[ids], scale * self.hi[ids]
-        return np.array([np.minimum(one, other), np.maximum(one, other)]) + x["offset"]
+        one, other, ends = scale * self.lo[ids], scale * self.hi[ids], np.empty((2, *ids.shape))
+        np.minimum(one, other, out=ends[0, ...])
+        np.maximum(one, other, out=ends[1, ...])
+        ends += x["offset"]
+        return ends
 
     def flags(self, x: np.ndarray) -> np.ndarray:
         flags = self.flag[x["id"]]

@@ -133,19 +133,23 @@ class Folding:
         # NumPy reduces a short axis faster if it is outermost.
         lo, hi, flags = map(np.asfortranarray, (*self.facts.bounds(rows), self.facts.flag[rows["id"]]))
         floor = lo.max(1, keepdims=True)
-        best = np.arange(len(rows)), np.where(lo == floor, hi, -np.inf).argmax(1)
-        live = hi > floor
-        live[best] = True
+        best = np.where(lo == floor, hi, -np.inf).argmax(1)
+        is_best = np.asfortranarray(best[:, None] == np.arange(rows.shape[1]))
+        live, best = (hi > floor) | is_best, best + rows.shape[1] * np.arange(len(rows))
         if not (self.tied or live.all()):
-            self.tied = bool((~live & are_near(hi, floor, hi - lo + (hi - lo)[best][:, None])).any())
-        if rows.shape[1] == 2:
+            width = hi - lo
+            width += width.max(1, where=is_best, initial=-np.inf, keepdims=True)
+            self.tied = bool((~live & are_near(hi, floor, width)).any())
+        if rows.shape[1] == 2 and (rows["id"][:, 0] == rows["id"][:, 1]).any():
             absolute = (rows[:, 0] == scaled(rows[:, 1], -1.0))[:, None]
             floor = np.where(absolute, np.maximum(floor, 0.0), floor)
-        domain = np.bitwise_or.reduce(flags, 1) & Flag.DOMAIN
-        made, contested = rows[best], (live.sum(1) > 1) | (domain != flags[best] & Flag.PARTIAL)
-        if contested.any():
-            arrays = np.where(live, rows, constants(-np.inf)), floor[:, 0], hi.max(1), domain
-            made[contested] = self.new.maximum(*(array[contested] for array in arrays))
+        domain, made = np.bitwise_or.reduce(flags, 1) & Flag.DOMAIN, rows.take(best)
+        (contested,) = ((live.sum(1) > 1) | (domain != self.facts.flag[made["id"]] & Flag.PARTIAL)).nonzero()
+        if len(contested):
+            rivals = rows.take(contested, 0)
+            rivals[~live[contested]] = constants(-np.inf)
+            ends = (array[contested] for array in (floor[:, 0], hi.max(1), domain))
+            made.put(contested, self.new.maximum(rivals, *ends))
         if domain.any() and (gaps := self.has_gaps(rows["id"] * ~live).any(1)).any():
             made[gaps] = self.unknown((int(gaps.sum()),), GAPS)
         return made.reshape(x.shape[:-1])

@@ -10,7 +10,7 @@ from nnoa.analysis.curvature.regrouping import Regrouping
 from nnoa.analysis.curvature.rounding import Sizes
 from nnoa.analysis.curvature.spectra import of_matrices
 from nnoa.analysis.curvature.switches import choice, narrowed, staircase
-from nnoa.graph.lowering.circuit import VALUE, Circuit, Gate, Kind, constants, values
+from nnoa.graph.lowering.circuit import VALUE, Circuit, Gate, Kind, constants
 from nnoa.graph.lowering.curves import POWER
 from nnoa.graph.lowering.reductions import FLAT_AT_ZERO
 
@@ -47,9 +47,12 @@ class Reading:
 
     def read(self, x: np.ndarray) -> np.ndarray:
         """What the box makes of a circuit's values."""
-        found, scale = self._values[x["id"]], x["scale"]
-        made = values(found["id"], found["scale"] * scale, found["offset"] * scale + x["offset"], x.shape)
-        return self.folding.mended(made, found)
+        made = np.asarray(self._values.take(x["id"]))
+        scale, offset = made["scale"], made["offset"]
+        scale *= x["scale"]
+        offset *= x["scale"]
+        offset += x["offset"]
+        return self.folding.mended(made, made)
 
     def flags(self, x: np.ndarray, thorough: bool = False) -> np.ndarray:
         """Of flat values that have been read, after the slower tests."""

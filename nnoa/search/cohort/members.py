@@ -11,7 +11,6 @@ from nnoa.master.session import Session
 from nnoa.model.form import StandardForm
 from nnoa.modules.kernel import Meter
 from nnoa.options import Options
-from nnoa.oracle.pins import Pins
 from nnoa.oracle.protocol import Oracle
 from nnoa.results.result import Status
 from nnoa.search.blocks.partition import ranks
@@ -39,9 +38,8 @@ class Members(Stores):
         self._seconds, self._then = np.zeros(len(forms)), clock()
         self._limit = np.inf if options.time_limit is None else options.time_limit
         self._calls_back = options.callback is not None
-        self._known = np.empty(0)  # the outputs at the points that a tracker is checking
         trackers = [
-            Tracker(own, options, lambda _: self._known, partial(self._seconds.item, store), stop=stop)
+            Tracker(own, options, np.asarray, partial(self._seconds.item, store), stop=stop)
             for store, own in enumerate(forms)
         ]
         super().__init__(form, forms, trackers)
@@ -69,21 +67,27 @@ class Members(Stores):
         if (self._seconds[self.going] >= self._limit).all():
             raise Stop(Status.TIME_LIMIT)
 
-    def open(self, oracle: Oracle, pins: Pins, filler: np.ndarray) -> None:
-        """Before any offer. `filler` [n] stands in for the points of stores that have none."""
-        self._oracle, self._pins, self._filler = oracle, pins, filler.reshape(1, len(self), -1)
+    def open(self, oracle: Oracle, whole: Tracker, filler: np.ndarray) -> None:
+        """Before any offer. `whole` is of all stores, and `filler` [n] stands in for those with no point."""
+        self._oracle, self._whole, self._filler = oracle, whole, filler.reshape(len(self), -1)
 
     def offer(self, points: np.ndarray, store: np.ndarray) -> np.ndarray:
-        order, counts, rows = store.argsort(kind="stable"), np.bincount(store), {}
-        table, taken = self._filler.repeat(counts.max(), 0), np.zeros(len(self), bool)
-        table[ranks(store[order]), store[order]] = points[order]
-        table = self._pins.snap(table.reshape(len(table), -1)).reshape(table.shape)
-        for own in np.flatnonzero(counts).tolist():
-            table[: counts[own], own], rows[own] = self.trackers[own].screen(table[: counts[own], own])
-        outputs = self._oracle.checked_outputs(table.reshape(len(table), -1))[:, self.outputs]
-        for own, screened in rows.items():
-            self._known = outputs[screened, own]
-            taken[own] = (self.trackers[own].check(table[:, own], screened) < np.inf).any()
+        order, taken = store.argsort(kind="stable"), np.zeros(len(self), bool)
+        places = ranks(store[order]), store[order]
+        table = np.tile(self._filler, (places[0].max() + 1, 1, 1))
+        table[places], offered = points[order], np.zeros(table.shape[:2], bool)
+        offered[places] = True
+        screened, passed = self._whole.screen(table.reshape(len(table), -1), len(self))
+        passed &= offered
+        table = np.where(passed[..., None], screened.reshape(table.shape), self._filler)
+        outputs = self._oracle.checked_outputs(flat := table.reshape(len(table), -1))
+        violations = self._whole.violations(flat, outputs).reshape(
+            *passed.shape, len(self.of_row) // len(self)
+        )
+        outputs = outputs[:, self.outputs]
+        for own in np.flatnonzero(passed.any(0)).tolist():
+            rows = passed[:, own], own
+            taken[own] = self.trackers[own].admit(table[rows], outputs[rows], violations[rows]).min() < np.inf
         return taken
 
     def report(self, bounds: np.ndarray, phase: str, due: np.ndarray | None = None) -> None:

@@ -91,8 +91,10 @@ class _Cohort:
         sides = (np.split(side, len(forms)) for side in (form.row_lo, form.row_hi))
         for own, tracker, tolerances, lo, hi in zip(forms, members.trackers, fitted, *sides, strict=True):
             tracker.restate(replace(own, row_lo=lo, row_hi=hi))
-            tracker.tolerances, tracker.jumps = tolerances, jumps
-        members.open(oracle, whole.pins, anchors[0])
+            tracker.tolerances = tolerances
+        whole.restate(form)
+        whole.jumps = jumps
+        members.open(oracle, whole, anchors[0])
         began, program = shared.clock(), Program.build(form, oracle.pieces, lb, ub)
         self._search = Search(form, program, oracle, whole, session, options, rng, anchors, False)
         self._of_piece = members.of_output[oracle.pieces.output]

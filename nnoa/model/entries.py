@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.arrays import rows_of
 from nnoa.model.limits import check_size
 
 _MOST_PARTS = 32
@@ -83,7 +84,7 @@ class Entries:
     def mapped(self, matrix: sp.csr_array) -> Entries:
         """The matrix times the elements."""
         entries = self.take(matrix.indices.astype(np.int64))
-        targets = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        targets = rows_of(matrix)
         values = entries.values * matrix.data[entries.rows]
         product = Entries(matrix.shape[0], targets[entries.rows], entries.columns, entries.factors, values)
         return product if len(self) == 0 or self._all_unlike() else product.collected()

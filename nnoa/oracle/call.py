@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnoa.arrays import rows_of
 from nnoa.model.form import CallForm
 from nnoa.modules import checks
 from nnoa.modules.contents import numbers_of
@@ -14,7 +15,6 @@ from nnoa.modules.given import as_given
 from nnoa.modules.kernel import Kernel, Meter
 from nnoa.modules.prepare import prepare
 from nnoa.oracle.domain import Compute, Domain
-from nnoa.oracle.grouping import rows_of
 from nnoa.oracle.judge import Judge, Outputs
 from nnoa.oracle.lazy import lazy
 from nnoa.oracle.shared import Shared

@@ -17,9 +17,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from nnoa.arrays import rows_of
 from nnoa.model.form import StandardForm
 from nnoa.oracle.call import Call
-from nnoa.oracle.grouping import rows_of
 from nnoa.oracle.judge import Outputs
 from nnoa.oracle.structure import Structure
 

@@ -8,13 +8,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from nnoa.analysis.tape.alike import hashed
+from nnoa.arrays import rows_of
 
 MAX_COMPARISONS = 2_000_000  # Folding is a nicety, and is left out beyond this many pairs of supports.
-
-
-def rows_of(matrix: sp.csr_array) -> np.ndarray:
-    """The row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 def pattern(matrix: sp.csr_array, keep: np.ndarray | bool = True) -> sp.csr_array:

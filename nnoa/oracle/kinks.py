@@ -12,13 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
+from nnoa.arrays import rows_of
 from nnoa.graph.nodes import Graph, leaves
 from nnoa.graph.schema import name_of
 from nnoa.modules.contents import weights_of
 from nnoa.modules.kernel import to_host
 from nnoa.oracle.call import Call
 from nnoa.oracle.domain import Compute
-from nnoa.oracle.grouping import rows_of
 
 # An operation that is in neither list is taken to jump, which costs time and never truth.
 SMOOTH = re.compile(

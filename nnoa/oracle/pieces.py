@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from nnoa.analysis.curvature import Proof
+from nnoa.arrays import rows_of
 from nnoa.modules import checks
 from nnoa.oracle.call import Call
-from nnoa.oracle.grouping import Partitions, all_within, pattern, rows_of
+from nnoa.oracle.grouping import Partitions, all_within, pattern
 from nnoa.oracle.kinks import Roughness, Subgradients, kinked_nodes
 from nnoa.oracle.lazy import lazy
 from nnoa.oracle.recipe import Recipe, check_jacobian, dense_recipe, split_recipe

@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
+from nnoa.arrays import rows_of
 from nnoa.errors import ModelError
 from nnoa.graph.split import Split
 from nnoa.modules.kernel import Kernel
 from nnoa.oracle.call import Call
-from nnoa.oracle.grouping import colour, pattern, rows_of, selection
+from nnoa.oracle.grouping import colour, pattern, selection
 
 MAX_JACOBIAN = 50_000_000  # entries, at one point
 

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.arrays import rows_of
 from nnoa.oracle.domain import Compute, Domain
-from nnoa.oracle.grouping import rows_of
 
 NEAR, FAR = 1e-10, 1e-4  # of the way to a point inside the box
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.arrays import entries_in, rows_of
 from nnoa.results.neighbourhood import RADII, Neighbourhood
 
 UNIT = 1e-2  # of a step, so that the solver's tolerances are far below the radii
@@ -104,8 +105,7 @@ def _tangents(
 ) -> tuple[sp.csr_array, np.ndarray, np.ndarray, np.ndarray]:
     """Rows `way * (slopes @ d - t) <= margin`, each one's column of t, and the unit of each of those."""
     support, n = near.support, len(near.cost)
-    lengths = np.diff(support.indptr)
-    of_entry = np.repeat(np.arange(len(lengths)), lengths)
+    lengths, of_entry = np.diff(support.indptr), rows_of(support)
     adds = sp.csr_array(
         (np.ones(support.nnz), np.arange(support.nnz), support.indptr), (len(lengths), support.nnz)
     )
@@ -136,9 +136,8 @@ def _tangents(
     wanted = wanted[:, piece] & (way != 0)
     wanted[0] |= way == 0
     sample, owner = wanted.nonzero()
-    counts, side = lengths[piece[owner]], np.where(way[owner] < 0, -1.0, 1.0)
-    row = np.repeat(np.arange(len(owner)), counts)
-    entry = np.arange(len(row)) + (support.indptr[piece[owner]] - (counts.cumsum() - counts))[row]
+    row, entry = entries_in(support, piece[owner])
+    side = np.where(way[owner] < 0, -1.0, 1.0)
     values = side[row] * slopes[sample[row], entry] / size[of_entry[entry]]
     places = (np.append(row, np.arange(len(owner))), np.append(support.indices[entry], n + owner))
     cuts = sp.csr_array((np.append(values, -side), places), shape=(len(owner), n + len(piece)))

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from nnoa.model.entries import cancelled
 from nnoa.model.form import StandardForm
+from nnoa.model.polytope import Polytope
 from nnoa.oracle.pins import Pins
 from nnoa.oracle.protocol import Pieces
 from nnoa.search.tighten import propagate
@@ -86,11 +87,14 @@ class Program:
         concave[weights.col[np.where(positive, floored, capped)]] = True
         return np.stack([convex, concave])
 
+    def narrowed(self, lb: np.ndarray, ub: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """What the linear rows leave of a box. Its bounds cross if they leave nothing."""
+        return propagate(Polytope(lb, ub, self.integer, self.matrix, self.row_lo, self.row_hi), tolerance)
+
     def fix_integers(self, x: np.ndarray, tolerance: float) -> "Program":
         """The continuous problem that x's integers leave. Its bounds cross if they break a linear row."""
         lb, ub = (np.where(self.integer, np.round(x), side) for side in (self.lb, self.ub))
-        box = propagate(self.matrix, self.row_lo, self.row_hi, lb, ub, self.integer, tolerance)
-        lb, ub = map(self.pins.snap, box)
+        lb, ub = map(self.pins.snap, self.narrowed(lb, ub, tolerance))
         rows = np.flatnonzero(abs(self.matrix) @ (lb < ub))
         matrix, lo, hi = self.matrix[rows], self.row_lo[rows], self.row_hi[rows]
         return replace(self, lb=lb, ub=ub, matrix=matrix, row_lo=lo, row_hi=hi)

@@ -6,9 +6,9 @@ from itertools import pairwise, starmap
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.arrays import rows_of
 from nnoa.model.form import Rule, Span, StandardForm
 from nnoa.oracle.evaluator import Evaluator
-from nnoa.oracle.grouping import rows_of
 from nnoa.results.neighbourhood import RADII, Neighbourhood
 
 MOST_ENTRIES = 5_000_000  # that a result keeps

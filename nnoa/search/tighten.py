@@ -1,9 +1,9 @@
 """Bounds implied by linear rows."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from nnoa.model.form import StandardForm
+from nnoa.model.polytope import Polytope
 
 ROUNDS = 8
 HUGE = 1e12  # a larger implied bound would only harm the master's numerics
@@ -16,27 +16,17 @@ def tighten(
     """The box that the form's linear rows leave. Where lb > ub, they cannot be met."""
     rows = np.flatnonzero(form.linear_rows) if by_rows else np.zeros(0, dtype=int)
     matrix, lo, hi = form.matrix[rows], form.row_lo[rows], form.row_hi[rows]
-    return propagate(matrix, lo, hi, form.lb, form.ub, form.integer, tolerance)
+    return propagate(Polytope(form.lb, form.ub, form.integer, matrix, lo, hi), tolerance)
 
 
-def propagate(
-    matrix: sp.csr_array,
-    lo: np.ndarray,
-    hi: np.ndarray,
-    lb: np.ndarray,
-    ub: np.ndarray,
-    integer: np.ndarray,
-    tolerance: float,
-) -> tuple[np.ndarray, np.ndarray]:
+def propagate(polytope: Polytope, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """Tighten each variable by each row, given the others' bounds, for a few rounds.
 
     Integers keep every value that meets a row within `tolerance`, and bounds cross only when the
     rows cannot be met within it.
     """
-    rows = sp.vstack([matrix, -matrix], format="coo")
-    limit = np.concatenate([hi, -lo])
-    keep = np.isfinite(limit)[rows.row] & (rows.data != 0)
-    row, column, weight = rows.row[keep], rows.col[keep], rows.data[keep]
+    row, column, weight, limit = polytope.upper_limits()
+    lb, ub, integer = polytope.lb, polytope.ub, polytope.integer
     rising = weight > 0
     lb, ub = np.where(integer, np.ceil(lb), lb), np.where(integer, np.floor(ub), ub)
     for _ in range(ROUNDS):

@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from nnoa.analysis.curvature.facts import Facts, Flag, TooLargeError, doubts
 from nnoa.analysis.curvature.sums import Terms, expand
+from nnoa.arrays import ragged
 from nnoa.graph.lowering.circuit import values
 
 MAX_ORDER = 2500  # of one coupled group of variables
@@ -88,7 +89,7 @@ def _definiteness(matrix: sp.csr_array, row: np.ndarray, count: int, single_data
     _, label = connected_components(matrix, directed=False)
     order, by_label = np.bincount(label), np.argsort(label, kind="stable")
     place = np.empty_like(label)
-    place[by_label] = np.arange(len(label)) - (np.cumsum(order) - order)[label[by_label]]
+    place[by_label] = ragged(order)[1]
     remaining[row[order[label] > MAX_ORDER]] = Flag.NEITHER
     hopeful = remaining[row[entries.row]] != Flag.NEITHER
     for n in np.unique(order[label[entries.row[hopeful]]]):

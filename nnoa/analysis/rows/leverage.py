@@ -7,8 +7,9 @@ A solver's tolerance is relative to the largest number in a row. The difference 
 import numpy as np
 import scipy.sparse as sp
 
-from nnoa.analysis.rows.neurons import Level, Neurons, row_of_entries
+from nnoa.analysis.rows.neurons import Level, Neurons
 from nnoa.analysis.rows.ranges import Ranges
+from nnoa.arrays import greatest, rows_of
 
 
 def find_leverage(neurons: Neurons, ranges: Ranges) -> np.ndarray:
@@ -29,9 +30,7 @@ def find_leverage(neurons: Neurons, ranges: Ranges) -> np.ndarray:
 
 
 def largest_terms(matrix: sp.csr_array, sizes: np.ndarray) -> np.ndarray:
-    largest = np.zeros(matrix.shape[0])
-    np.maximum.at(largest, row_of_entries(matrix), np.abs(matrix.data) * sizes[matrix.indices])
-    return largest
+    return greatest(rows_of(matrix), np.abs(matrix.data) * sizes[matrix.indices], matrix.shape[0])
 
 
 def _slopes(level: Level, ranges: Ranges) -> list[np.ndarray | float]:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from nnoa.analysis.tape.functions import RELU
 from nnoa.analysis.tape.layers import Bend, Layer, Product, Unknown
+from nnoa.arrays import by_sign
 from nnoa.graph.lowering.curves import Curve
 
 
@@ -110,26 +111,3 @@ def opaque(variables: int, outputs: int) -> Neurons:
     """Outputs that no row ties to the variables."""
     level = Level(variables + 1, Unknown(outputs, (), "is left out"), ())
     return Neurons(variables, variables + 1 + outputs, (level,))
-
-
-def widened(matrix: sp.csr_array, width: int) -> sp.csr_array:
-    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
-
-
-def by_sign(matrix: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:
-    """The positive entries and the negative ones, with no stored zero to meet an infinity."""
-    return kept(matrix, matrix.data > 0), kept(matrix, matrix.data < 0)
-
-
-def kept(matrix: sp.csr_array, entries: np.ndarray) -> sp.csr_array:
-    starts = np.r_[0, np.cumsum(entries)][matrix.indptr]
-    return sp.csr_array((matrix.data[entries], matrix.indices[entries], starts), shape=matrix.shape)
-
-
-def row_of_entries(matrix: sp.csr_array) -> np.ndarray:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
-def scale_rows(matrix: sp.csr_array, factors: np.ndarray) -> sp.csr_array:
-    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    return kept(sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape), data != 0)

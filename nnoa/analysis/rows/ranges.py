@@ -12,8 +12,9 @@ import scipy.sparse as sp
 import torch
 
 from nnoa.analysis.enclosure.relax import relax
-from nnoa.analysis.rows.neurons import Affine, Level, Neurons, by_sign, kept, scale_rows
+from nnoa.analysis.rows.neurons import Affine, Level, Neurons
 from nnoa.analysis.tape.functions import RELU
+from nnoa.arrays import by_sign, kept, scale_rows
 from nnoa.graph.lowering.curves import FLOOR, LOG, POWER
 
 FAR = 1e100  # a range that lies wholly beyond it is widened to reach it

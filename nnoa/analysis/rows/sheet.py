@@ -1,23 +1,15 @@
 """Columns and rows of a MILP, written a vector at a time."""
 
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.arrays import rows_of
+from nnoa.model.polytope import Polytope
+
 # Entries of new rows: a matrix; a column and a coefficient for each row; or rows, columns and coefficients.
 Term: TypeAlias = sp.csr_array | tuple[Any, Any] | tuple[Any, Any, Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Milp:
-    lb: np.ndarray
-    ub: np.ndarray
-    integer: np.ndarray
-    matrix: sp.csr_array
-    lo: np.ndarray
-    hi: np.ndarray
 
 
 class Sheet:
@@ -43,16 +35,12 @@ class Sheet:
             if isinstance(term, tuple):
                 row, column, value = term if len(term) == 3 else (np.arange(count), *term)
             else:
-                row, column, value = (
-                    np.repeat(np.arange(count), np.diff(term.indptr)),
-                    term.indices,
-                    term.data,
-                )
+                row, column, value = rows_of(term), term.indices, term.data
             self._entries.append(list(np.broadcast_arrays(row + self.height, column, value)))
         self._sides.append(sides)
         self.height += count
 
-    def finish(self) -> Milp:
+    def finish(self) -> Polytope:
         """A row with a coefficient that is not finite, as from an unbounded range, is left blank."""
         row, column, value = map(np.concatenate, zip(*self._entries, strict=True))
         lo, hi = np.concatenate(self._sides, axis=1)
@@ -63,4 +51,4 @@ class Sheet:
         integer = np.zeros(self.width, bool)
         integer[np.concatenate(self._integers)] = True
         lb, ub = np.concatenate(self._columns, axis=1)
-        return Milp(lb, ub, integer, matrix, lo, hi)
+        return Polytope(lb, ub, integer, matrix, lo, hi)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nnoa.analysis.enclosure.relax import SOFTPLUS_JUMP
 from nnoa.analysis.enclosure.undefined import what_later_layers_hide
-from nnoa.analysis.rows.neurons import Affine, Level, Neurons, kept, scale_rows, widened
+from nnoa.analysis.rows.neurons import Affine, Level, Neurons
 from nnoa.analysis.tape.layers import (
     Bend,
     Dense,
@@ -24,6 +24,7 @@ from nnoa.analysis.tape.layers import (
     Total,
     Unknown,
 )
+from nnoa.arrays import kept, scale_rows, widened
 from nnoa.graph.lowering.curves import ELU, GELU, SOFTPLUS
 
 CANCELLATION = 8  # torch computes GELU and ELU as differences of about this size

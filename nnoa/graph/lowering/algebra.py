@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from nnoa.arrays import ragged
 from nnoa.graph.lowering.circuit import VALUE, Circuit, Gate, Kind, constants, scaled, side_by_side, values
 from nnoa.graph.lowering.curves import LOG, POWER, Curve
 
@@ -55,7 +56,7 @@ def grouped(x: Values, groups: np.ndarray, count: int) -> Values:
     order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups, minlength=count)
     require_small(count * sizes.max())
     rows = constants(np.zeros((count, sizes.max())))
-    rows[groups[order], np.arange(len(x)) - (np.cumsum(sizes) - sizes)[groups[order]]] = x[order]
+    rows[ragged(sizes)] = x[order]
     return rows
 
 

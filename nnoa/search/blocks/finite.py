@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.model.polytope import Polytope
 from nnoa.search.context import Search
 from nnoa.search.tighten import propagate
 
@@ -16,17 +17,13 @@ def finite_box(search: Search) -> tuple[np.ndarray, np.ndarray] | None:
     lo, hi = wiring.ranges(wiring.outputs, lb, ub)
     matrix = sp.hstack([form.matrix, form.output_matrix], format="csr")
     whole, tolerance = np.append(form.integer, np.zeros(len(lo), bool)), search.options.feasibility_tol
-    lb, ub = propagate(
-        matrix, form.row_lo, form.row_hi, np.append(lb, lo), np.append(ub, hi), whole, tolerance
-    )
+    polytope = Polytope(np.append(lb, lo), np.append(ub, hi), whole, matrix, form.row_lo, form.row_hi)
+    lb, ub = propagate(polytope, tolerance)
     if (lb > ub).any():
         return None
 
     # A variable that costs something need go no further than where every row that it helps must hold.
-    rows = sp.vstack([matrix, -matrix], format="coo")
-    limit = np.append(form.row_hi, -form.row_lo)
-    kept = np.isfinite(limit)[rows.row] & (rows.data != 0)
-    row, column, weight = rows.row[kept], rows.col[kept], rows.data[kept]
+    row, column, weight, limit = polytope.upper_limits()
     most = weight * np.where(weight > 0, ub[column], lb[column])
     endless = np.isinf(most)
     most[endless] = 0.0

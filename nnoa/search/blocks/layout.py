@@ -15,8 +15,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from nnoa.arrays import rows_of
 from nnoa.model.form import StandardForm
-from nnoa.oracle.grouping import pattern, rows_of
+from nnoa.oracle.grouping import pattern
 from nnoa.oracle.protocol import Pieces
 from nnoa.search.blocks import separate
 from nnoa.search.blocks.finite import finite_box

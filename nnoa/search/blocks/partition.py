@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from nnoa.oracle.grouping import pattern, rows_of
+from nnoa.arrays import rows_of
+from nnoa.oracle.grouping import pattern
 
 MAX_FLAGS = 32  # that one row may bring into a block
 MAX_SETTINGS = 512  # of one block

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from nnoa.analysis.tape.evaluate import evaluate
 from nnoa.analysis.tape.layers import Bend
+from nnoa.arrays import rows_of
 from nnoa.graph.lowering.circuit import Circuit, Gate, Kind, elements, scaled
-from nnoa.oracle.grouping import rows_of
 from nnoa.oracle.protocol import Oracle
 from nnoa.search.blocks.partition import common
 

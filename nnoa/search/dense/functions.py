@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.arrays import rows_of
 from nnoa.oracle.lazy import lazy
 from nnoa.search.context import Search
 
@@ -97,7 +98,7 @@ class Functions:
         np.maximum.at(self.precision, used.row, ULPS * pieces.precision[used.col])
 
         n, support = len(program.cost), pieces.support
-        uses = self.weights[:, np.repeat(np.arange(support.shape[0]), np.diff(support.indptr))].tocoo()
+        uses = self.weights[:, rows_of(support)].tocoo()
         head = self.linear[: 1 + self.curved].tocoo()
         places = np.append(uses.row, head.row).astype(np.int64) * n
         places += np.append(support.indices[uses.col], head.col)

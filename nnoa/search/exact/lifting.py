@@ -8,13 +8,15 @@ import scipy.sparse as sp
 
 from nnoa.analysis.rows.grid import Grid
 from nnoa.analysis.rows.leverage import find_leverage, largest_terms
-from nnoa.analysis.rows.neurons import Neurons, by_sign, opaque, scale_rows, widened
+from nnoa.analysis.rows.neurons import Neurons, opaque
 from nnoa.analysis.rows.pulls import find_pulls
 from nnoa.analysis.rows.ranges import Ranges, Sweep
 from nnoa.analysis.rows.refine import refine
-from nnoa.analysis.rows.sheet import Milp, Sheet
+from nnoa.analysis.rows.sheet import Sheet
 from nnoa.analysis.rows.unfold import count_weights, unfold
 from nnoa.analysis.rows.write import Switches, write_neurons
+from nnoa.arrays import by_sign, scale_rows, widened
+from nnoa.model.polytope import Polytope
 from nnoa.search.context import Search
 from nnoa.search.exact.effort import Meter
 from nnoa.search.exact.master import RescaledMaster
@@ -27,7 +29,7 @@ MAX_LEVERAGE = 1e6  # CBC and HiGHS were seen to lose optima from about 1e10
 @dataclass(frozen=True, eq=False)
 class Formulation:
     master: RescaledMaster
-    milp: Milp
+    milp: Polytope
     switches: Switches
 
     def __enter__(self) -> Self:
@@ -165,7 +167,7 @@ class Lifting:
         self.tangents.write(sheet, self._output_columns)
         return sheet
 
-    def _master(self, milp: Milp, first_own: int) -> RescaledMaster:
+    def _master(self, milp: Polytope, first_own: int) -> RescaledMaster:
         rescaled = np.ones(len(milp.lb), bool)
         rescaled[: self.neurons.one] = self.neurons.read[: self.neurons.one]
         master = RescaledMaster(self.search.session, milp, rescaled, first_own)

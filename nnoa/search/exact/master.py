@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from nnoa.analysis.rows.neurons import kept, row_of_entries, scale_rows, widened
-from nnoa.analysis.rows.sheet import Milp
+from nnoa.arrays import greatest, kept, rows_of, scale_rows, widened
 from nnoa.master.protocol import Outcome, Settings, Solution
 from nnoa.master.session import Session
+from nnoa.model.polytope import Polytope
 
 HUGE = 1e15  # a bound or a side beyond it is dropped
 FAINT = 1e-9  # of a row's unit: a term that cannot exceed it moves to the row's sides, at its worst
@@ -32,7 +32,7 @@ class RescaledMaster:
     rounded on the way only relaxes the MILP.
     """
 
-    def __init__(self, session: Session, milp: Milp, rescaled: np.ndarray, first_own: int) -> None:
+    def __init__(self, session: Session, milp: Polytope, rescaled: np.ndarray, first_own: int) -> None:
         lb, ub = (
             np.where(np.abs(milp.lb) < HUGE, milp.lb, -np.inf),
             np.where(np.abs(milp.ub) < HUGE, milp.ub, np.inf),
@@ -55,11 +55,10 @@ class RescaledMaster:
         self, matrix: sp.csr_array, lo: np.ndarray, hi: np.ndarray, own: np.ndarray | bool = False
     ) -> None:
         matrix, (lb, ub) = widened(matrix, len(self._unit)), self._box
-        row, column, count = row_of_entries(matrix), matrix.indices, len(lo)
+        row, column, count = rows_of(matrix), matrix.indices, len(lo)
         shift, noise = matrix @ self._origin, ROUNDING * (abs(matrix) @ np.abs(self._origin))
         value = np.where(self._fixed[column], 0.0, matrix.data * self._unit[column])
-        largest = np.zeros(count)
-        np.maximum.at(largest, row, np.abs(value))
+        largest = greatest(row, np.abs(value), count)
         unit = _power_of_two(np.where(own & (largest > 0), largest, 1.0))
         with np.errstate(invalid="ignore"):
             least, most = np.where(value == 0, 0.0, np.sort([value * lb[column], value * ub[column]], axis=0))

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from nnoa.analysis.rows.neurons import Level
 from nnoa.analysis.rows.ranges import Ranges
 from nnoa.analysis.tape.functions import RELU
+from nnoa.model.polytope import Polytope
 from nnoa.search.exact.lifting import Lifting
 from nnoa.search.exact.master import RescaledMaster
 from nnoa.search.exact.probing import strengthen
@@ -25,14 +26,14 @@ def by_rows(lifting: Lifting) -> bool:
         return False
     rows = sp.vstack([lifting.matrix, sp.csr_array(lifting.cost[None])], format="csr")
     lo, hi = np.r_[lifting.lo, -np.inf], np.r_[lifting.hi, _ceiling(lifting)]
-    box = np.array(propagate(rows, lo, hi, *lifting.box, lifting.integer, tolerance))[:, :size]
+    box = np.array(propagate(Polytope(*lifting.box, lifting.integer, rows, lo, hi), tolerance))[:, :size]
     gained = (lifting.ranges.columns != box)[:, lifting.neurons.read].any()
     lifting.ranges.columns[:] = box
     if gained:
         lifting.sweep()
     if lifting.ranges.empty:
         return False
-    found = strengthen(lifting.matrix, lifting.lo, lifting.hi, *lifting.box, lifting.integer)
+    found = strengthen(Polytope(*lifting.box, lifting.integer, lifting.matrix, lifting.lo, lifting.hi))
     lifting.matrix, lifting.lo, lifting.hi = found
     return True
 

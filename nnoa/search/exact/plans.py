@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from nnoa.analysis.rows.neurons import kept
+from nnoa.arrays import kept
 from nnoa.master.protocol import Settings
 from nnoa.search.exact.effort import lp_seconds, node_seconds
 from nnoa.search.exact.lifting import Formulation, Lifting

@@ -7,7 +7,8 @@ preprocessing is off, and this can decide whether its search ends.
 import numpy as np
 import scipy.sparse as sp
 
-from nnoa.analysis.rows.neurons import by_sign, row_of_entries
+from nnoa.arrays import by_sign, rows_of
+from nnoa.model.polytope import Polytope
 
 CELLS = 6_000_000  # binaries times entries, in all
 CHUNK = 500_000
@@ -16,20 +17,19 @@ SAFETY = 1e-12  # of a row's size
 WORTHWHILE = 1e-3  # of a coefficient
 
 
-def strengthen(
-    matrix: sp.csr_array, lo: np.ndarray, hi: np.ndarray, lb: np.ndarray, ub: np.ndarray, integer: np.ndarray
-) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
+def strengthen(polytope: Polytope) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
     """Rows that the same points of the box meet, if their integers are whole."""
-    row, column = row_of_entries(matrix), matrix.indices
+    lb, ub, matrix, lo, hi = polytope.lb, polytope.ub, polytope.matrix, polytope.lo, polytope.hi
+    row, column = rows_of(matrix), matrix.indices
     side = np.isfinite(hi).astype(float) - np.isfinite(lo)  # zero for a row with two limits, which stays
     limit = np.where(side > 0, hi, -lo)
-    entries = np.flatnonzero((integer & (lb == 0) & (ub == 1))[column] & (side[row] != 0))
+    entries = np.flatnonzero((polytope.integer & (lb == 0) & (ub == 1))[column] & (side[row] != 0))
     if not len(entries):
         return matrix, lo, hi
     weight = side[row[entries]] * matrix.data[entries]
     # The value of a binary that relaxes its row is 1 for a negative weight.
     cases, case = np.unique(2 * column[entries] + (weight < 0), return_inverse=True)
-    prober = _Prober(matrix, lo, hi, lb, ub, integer)
+    prober = _Prober(polytope)
     plain = prober.greatest(lb[:, None], ub[:, None])[:, 0]
     at = row[entries] + np.where(side[row[entries]] > 0, 0, len(lo))
     greatest, step = plain[at] - np.abs(weight), max(1, CHUNK // prober.entries)
@@ -53,22 +53,14 @@ def strengthen(
 class _Prober:
     """Propagates many boxes [columns, B] at once through the rows, each written as an upper limit."""
 
-    def __init__(
-        self,
-        matrix: sp.csr_array,
-        lo: np.ndarray,
-        hi: np.ndarray,
-        lb: np.ndarray,
-        ub: np.ndarray,
-        integer: np.ndarray,
-    ) -> None:
-        self._lb, self._ub, self._integer = lb, ub, integer[:, None]
-        self._limit = np.r_[hi, -lo][:, None]
-        self._positive, self._negative = by_sign(sp.vstack([matrix, -matrix], format="csr"))
+    def __init__(self, polytope: Polytope) -> None:
+        self._lb, self._ub, self._integer = polytope.lb, polytope.ub, polytope.integer[:, None]
+        self._limit = np.r_[polytope.hi, -polytope.lo][:, None]
+        self._positive, self._negative = by_sign(sp.vstack([polytope.matrix, -polytope.matrix], format="csr"))
         binding = np.flatnonzero(np.isfinite(self._limit))
         self._binding = binding, self._positive[binding], self._negative[binding]
         self._by_column = [part.tocsc() for part in self._binding[1:]]
-        self.entries = 1 + sum(part.nnz for part in self._by_column) + len(lb)
+        self.entries = 1 + sum(part.nnz for part in self._by_column) + len(self._lb)
 
     def greatest(self, lb: np.ndarray, ub: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from nnoa.analysis.rows.neurons import row_of_entries, scale_rows
 from nnoa.analysis.rows.sheet import Sheet
+from nnoa.arrays import rows_of, scale_rows
 from nnoa.search.context import Search
 from nnoa.search.outer.tangents import ROUNDINGS
 
@@ -96,7 +96,7 @@ class Tangents:
                 )
                 size = np.abs(value) + abs(slopes) @ (np.abs(x) + reach)
                 intercept = value - slopes @ x - ROUNDINGS * pieces.precision[self._piece] * size
-                steepness = np.bincount(row_of_entries(slopes), np.abs(slopes.data), len(self))
+                steepness = np.bincount(rows_of(slopes), np.abs(slopes.data), len(self))
             slopes.resize(own.shape)
             found.append((slopes - own, intercept, (np.abs(intercept) < HIGHEST) & (steepness < STEEPEST)))
         return found

@@ -6,6 +6,7 @@ to that side is driven towards `target`. Arrays [2, N + m] hold the lower sides,
 
 import numpy as np
 
+from nnoa.arrays import greatest
 from nnoa.search.interior.hessian import Hessian
 from nnoa.search.interior.smooth import Sample, Smooth
 from nnoa.search.interior.system import Indefinite, System
@@ -38,8 +39,7 @@ class Barrier:
         if not sample.defined:
             return False
         slopes = np.abs(sample.jacobian[:, :n] * unit).max(1)
-        term_units = np.zeros(smooth.terms)
-        np.maximum.at(term_units, smooth.cut_term, slopes[len(slopes) - len(smooth.cut_term) :])
+        term_units = greatest(smooth.cut_term, slopes[len(slopes) - len(smooth.cut_term) :], smooth.terms)
         self._unit = _or_one(np.append(unit, term_units))
         sizes = np.abs(sample.jacobian * self._unit * self._free).max(1)
         # A row may be flat at the start, as a variance is at its centre. Then its room tells its size.

@@ -15,7 +15,6 @@ from nnoa.search.interior.bounds import Planes, enclose
 from nnoa.search.interior.hessian import Hessian
 from nnoa.search.interior.smooth import Sample, Smooth, cut_pieces
 from nnoa.search.interior.start import find_start
-from nnoa.search.tighten import propagate
 
 MAX_COLUMNS, MAX_CELLS = 2500, 5e6  # the matrices are dense
 MANY = 100  # continuous variables, from which this is quicker than the batched tree
@@ -155,8 +154,7 @@ class _Tree:
         self._solve(replace(node, lb=lb, ub=ub), for_bound=False)
 
     def _narrowed(self, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        program, tolerance = self._search.program, self._search.options.feasibility_tol
-        return propagate(program.matrix, program.row_lo, program.row_hi, lb, ub, self._integer, tolerance)
+        return self._search.program.narrowed(lb, ub, self._search.options.feasibility_tol)
 
     def _solve(self, node: _Node, for_bound: bool = True) -> _Node:
         """The node with its relaxation's solution and bound, and with a finite box if one can be had."""

@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from nnoa.oracle.grouping import pattern, rows_of, selection
+from nnoa.arrays import rows_of
+from nnoa.oracle.grouping import pattern, selection
 from nnoa.search.dense.functions import Functions
 
 BATCH_CELLS = 2_000_000

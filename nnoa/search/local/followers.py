@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
 
-from nnoa.oracle.grouping import rows_of, selection
+from nnoa.arrays import rows_of
+from nnoa.oracle.grouping import selection
 from nnoa.search.dense.functions import Functions
 
 LEAD = 1.0  # a soft flag is half set when it misses by so many widths

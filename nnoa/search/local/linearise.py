@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.arrays import greatest, rows_of
 from nnoa.search.dense.functions import Functions, finite_tangents
 
 PENALTY = 1e3  # on a scaled nonlinear row's violation, where the largest cost is one
@@ -118,8 +119,7 @@ class LinearModel:
 
 
 def _row_sizes(rows: sp.csr_array) -> np.ndarray:
-    sizes = np.zeros(rows.shape[0])
-    np.maximum.at(sizes, np.repeat(np.arange(len(sizes)), np.diff(rows.indptr)), np.abs(rows.data))
+    sizes = greatest(rows_of(rows), np.abs(rows.data), rows.shape[0])
     return np.where(sizes > 0, sizes, 1.0)
 
 

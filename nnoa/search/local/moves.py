@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from nnoa.oracle.grouping import rows_of, selection
+from nnoa.arrays import rows_of
+from nnoa.oracle.grouping import selection
 from nnoa.search.local.links import Links
 from nnoa.search.program import Program
 from nnoa.search.runaway import HORIZON, within_horizon

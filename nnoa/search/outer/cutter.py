@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nnoa.arrays import greatest
 from nnoa.search.outer.fences import fence_off
 from nnoa.search.outer.relaxation import Point, Relaxation
 from nnoa.search.outer.scales import Scales
@@ -126,8 +127,7 @@ class Cutter:
         scales = Scales.fit(self.search, terms, point.x, sizes, level)
         if scales.is_far_from(relaxation.scales) and self._rescales < RESCALES:
             self._level, self._rescales = level, self._rescales + 1
-            floors = np.zeros(len(terms))
-            np.maximum.at(floors, self._leaves.term, self._finest)
+            floors = greatest(self._leaves.term, self._finest, len(terms))
             relaxation.rescale(replace(scales, floors=floors))
             added += 1
         return Visit(objective, excess, added)

@@ -12,6 +12,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.arrays import entries_in, greatest, ragged
+from nnoa.model.polytope import Polytope
 from nnoa.search.outer.blocks import Family
 from nnoa.search.outer.hull import build_hulls
 from nnoa.search.outer.oriented import Terms
@@ -48,18 +50,6 @@ class Leaves:
         return np.bincount(self.slot_leaf, slots, len(self))
 
 
-@dataclass(frozen=True, eq=False)
-class Polytope:
-    """The program's box and linear rows, extended by the hulls."""
-
-    lb: np.ndarray
-    ub: np.ndarray
-    integer: np.ndarray
-    matrix: sp.csr_array
-    lo: np.ndarray
-    hi: np.ndarray
-
-
 def lay_out(
     program: Program, terms: Terms, support: sp.csr_array, families: list[Family], home: np.ndarray
 ) -> tuple[Leaves, Polytope]:
@@ -72,12 +62,11 @@ def lay_out(
     home = home % len(counts)
     first_setting, first_cell, first_variable = (np.cumsum(v) - v for v in (counts, counts * sizes, sizes))
 
-    term, setting = _expand(counts[home])
+    term, setting = ragged(counts[home])
     block, piece = home[term], terms.piece[term]
-    slot_leaf, offset = _expand(np.diff(support.indptr)[piece])
-    position = support.indptr[piece][slot_leaf] + offset
+    slot_leaf, position = entries_in(support, piece)
     variable, slot_block, width = support.indices[position], block[slot_leaf], len(program.lb)
-    listed = _expand(sizes)[0] * width + variables
+    listed = ragged(sizes)[0] * width + variables
     local = np.searchsorted(listed, slot_block * width + variable) - first_variable[slot_block]
     cell = first_cell[slot_block] + setting[slot_leaf] * sizes[slot_block] + local
 
@@ -86,12 +75,6 @@ def lay_out(
     copy = table.copies.matrix(table.width)[cell]
     leaves = Leaves(term, layer, weight, slot_leaf, variable, position, lo[cell], hi[cell], copy)
     return leaves, table.polytope(families)
-
-
-def _expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For items in groups of these sizes: each one's group, and its place in the group."""
-    group = np.repeat(np.arange(len(counts)), counts)
-    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
 def _first_layers(counts: np.ndarray, block: np.ndarray, variable: np.ndarray) -> np.ndarray:
@@ -107,8 +90,7 @@ def _first_layers(counts: np.ndarray, block: np.ndarray, variable: np.ndarray) -
         colours[b] = colour = next(c for c in range(1, len(used) + 2) if c not in used)
         for j in variables:
             taken[j].add(colour)
-    depths = np.zeros(colours.max() + 1, dtype=int)
-    np.maximum.at(depths, colours, counts)
+    depths = greatest(colours, counts, colours.max() + 1)
     return (np.cumsum(depths) - depths)[colours]
 
 
@@ -165,6 +147,7 @@ class _Table:
         self.blocks.append((np.array([1]), np.array([len(lb)]), np.arange(len(lb)), lb, ub))
 
     def polytope(self, families: list[Family]) -> Polytope:
+        """The program's box and linear rows, extended by the hulls."""
         program = self._program
         lb, ub, integer = map(np.concatenate, zip(*self._columns, strict=True))
         kept = np.ones(len(program.row_lo), dtype=bool)

@@ -112,9 +112,8 @@ def _minimise(
 
     def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
         found, slopes = functions(z * unit)
-        return (found[0] - values[0]) / scale[0] if np.isfinite(found[0]) else UNDEFINED, slopes[
-            0
-        ] * unit / scale[0]
+        rise = (found[0] - values[0]) / scale[0] if np.isfinite(found[0]) else UNDEFINED
+        return rise, slopes[0] * unit / scale[0]
 
     constraints = _module_rows(search, functions, unit, scale[1:]) + _linear_rows(
         search, x, free, touched, unit

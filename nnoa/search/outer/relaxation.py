@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.arrays import widened
 from nnoa.master.protocol import Outcome, Settings, Solution
+from nnoa.model.polytope import Polytope
 from nnoa.results.result import Status
 from nnoa.search.context import Search
 from nnoa.search.outer.cuts import Cuts
-from nnoa.search.outer.leaves import Leaves, Polytope
+from nnoa.search.outer.leaves import Leaves
 from nnoa.search.outer.oriented import Terms
 from nnoa.search.outer.parts import Box, Parts
 from nnoa.search.outer.scales import Scales, objective_unit
@@ -244,20 +246,17 @@ class Relaxation:
         cost[: len(program.cost)] += program.cost
         self._cost, self._offset = cost / scales.objective, program.constant + float(terms.cost @ constants)
         self._limits = (terms.limit - terms.weights @ constants) / scales.rows
-        rows = self._padded(terms.matrix) + terms.weights @ term_rows
+        rows = widened(terms.matrix, len(self._lb)) + terms.weights @ term_rows
         self._master = self.search.session.master(self._lb, self._ub, self._cost, self._integer)
-        self._master.add_rows(self._padded(self.polytope.matrix), self.polytope.lo, self.polytope.hi)
+        self._master.add_rows(
+            widened(self.polytope.matrix, len(self._lb)), self.polytope.lo, self.polytope.hi
+        )
         rows = sp.csr_array(sp.diags_array(1 / scales.rows) @ rows)
         self._master.add_rows(rows, np.full(len(self._limits), -np.inf), self._limits)
 
         cuts = self.cuts
         cuts.keep(_finest_units(abs(cuts.slopes()) @ self._reach, cuts.intercept) <= self.units[cuts.leaf])
         self._send_cuts(0)
-
-    def _padded(self, matrix: sp.csr_array) -> sp.csr_array:
-        return sp.csr_array(
-            (matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], len(self._lb))
-        )
 
     def _send_cuts(self, first: int) -> None:
         leaf, intercept = self.cuts.leaf[first:], self.cuts.intercept[first:]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nnoa.arrays import greatest
 from nnoa.search.context import Search
 from nnoa.search.outer.blocks import find_blocks
 from nnoa.search.outer.cutter import Cutter
@@ -117,6 +118,4 @@ def _term_sizes(terms: Terms, leaves: Leaves, samples: list[Tangents]) -> np.nda
         spans = [
             np.abs(s.value) + leaves.total(np.abs(s.slope) * np.minimum(np.abs(s.at), 1.0)) for s in samples
         ]
-    sizes = np.zeros(len(terms))
-    np.maximum.at(sizes, leaves.term, np.nan_to_num(np.fmin.reduce(spans), nan=0.0, posinf=0.0))
-    return sizes
+    return greatest(leaves.term, np.nan_to_num(np.fmin.reduce(spans), nan=0.0, posinf=0.0), len(terms))

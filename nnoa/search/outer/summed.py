@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.arrays import entries_in, greatest
 from nnoa.oracle.protocol import Oracle, Pieces
 from nnoa.oracle.wiring import Wiring
 from nnoa.search.context import Search
@@ -28,17 +29,13 @@ class _SummedOracle:
         support = sp.csr_array(abs(weights) @ parts.support.astype(float))
         support.sort_indices()
         uses = weights.tocoo()
-        sizes = np.diff(parts.support.indptr)[uses.col]
-        source = np.arange(sizes.sum()) + np.repeat(
-            parts.support.indptr[uses.col] - (np.cumsum(sizes) - sizes), sizes
-        )
+        use, source = entries_in(parts.support, uses.col)
         width, cells = support.shape[1], support.tocoo()
-        wanted = np.repeat(uses.row.astype(np.int64), sizes) * width + parts.support.indices[source]
+        wanted = uses.row[use].astype(np.int64) * width + parts.support.indices[source]
         target = np.searchsorted(cells.row.astype(np.int64) * width + cells.col, wanted)
         shape = support.nnz, parts.support.nnz
-        self._slopes = sp.csr_array((np.repeat(uses.data, sizes), (target, source)), shape=shape)
-        precision = np.zeros(weights.shape[0])
-        np.maximum.at(precision, uses.row, parts.precision[uses.col])
+        self._slopes = sp.csr_array((uses.data[use], (target, source)), shape=shape)
+        precision = greatest(uses.row, parts.precision[uses.col], weights.shape[0])
         output = parts.output[weights.indices[weights.indptr[:-1]]]
         unknown = np.zeros(len(output), dtype=bool)
         own = {

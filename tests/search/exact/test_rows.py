@@ -11,6 +11,7 @@ import torch
 from pytest import approx
 
 import nnoa
+from nnoa.model.polytope import Polytope
 from nnoa.search.exact import lifting, proof
 from nnoa.search.exact.probing import strengthen
 from tests.analysis.enclosure.graphs import JUMPING, KINKED, PARTIAL, SMOOTH, draw
@@ -219,7 +220,7 @@ def test_strengthened_rows_keep_exactly_the_whole_points(seed):
     def meet(matrix, lo, hi):
         return ((lo - 1e-9 <= points @ matrix.T) & (points @ matrix.T <= hi + 1e-9)).all(1)
 
-    found = strengthen(sp.csr_array(matrix), lo, hi, np.zeros(5), points.max(0), np.arange(5) < 3)
+    found = strengthen(Polytope(np.zeros(5), points.max(0), np.arange(5) < 3, sp.csr_array(matrix), lo, hi))
     assert (meet(found[0].toarray(), *found[1:]) == meet(matrix, lo, hi)).all()
 
 
@@ -227,7 +228,7 @@ def test_a_big_m_shrinks_to_what_its_flag_implies():
     """x - 0.6 = above - below, and a flag says which of the two may be positive."""
     matrix = sp.csr_array(np.array([[1.0, -1, 1, 0], [0, 1, 0, -1], [0, 0, 1, 1]]))
     lo, hi = np.array([0.6, -np.inf, -np.inf]), np.array([0.6, 0, 1])
-    matrix, _, hi = strengthen(matrix, lo, hi, np.zeros(4), np.ones(4), np.arange(4) == 3)
+    matrix, _, hi = strengthen(Polytope(np.zeros(4), np.ones(4), np.arange(4) == 3, matrix, lo, hi))
     assert (matrix.toarray()[1:, 3], hi[1:]) == (approx([-0.4, 0.6]), approx([0, 0.6]))
 
 

@@ -23,24 +23,6 @@ def apply(node: Node, value_of: Callable[[Ref], Tensor]) -> Tensor:
     return result if node.item is None else result[node.item]
 
 
-def run(graph: Graph, u: Tensor, context: Sequence[Tensor] = ()) -> list[Tensor]:
-    """The value of every node, for u [1, k]."""
-    values = [u, *context]
-    for node in graph.nodes[len(values) :]:
-        values.append(apply(node, lambda ref: values[ref.index]))
-    return values
-
-
-def batched(graph: Graph, nodes: Sequence[int]) -> Callable[..., list[Tensor]]:
-    """A differentiable function from (u [B, k], *context) to the given nodes' values, [B, numel] each."""
-    with torch.inference_mode(False):
-        program = _Program(graph, nodes)
-    sizes = [graph.nodes[index].numel for index in nodes]
-    return lambda *inputs: [
-        value.reshape(len(value), size) for value, size in zip(program(*inputs), sizes, strict=True)
-    ]
-
-
 def picked(graph: Graph, node: np.ndarray, element: np.ndarray) -> Callable[..., Tensor]:
     """A differentiable function from (u [B, k], *context) to the given element of each given node."""
     if not len(node):

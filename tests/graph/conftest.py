@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from nnoa.graph.replay import batched, run
 from nnoa.graph.split import split
 from nnoa.graph.trace import trace
+from tests.graph.replays import batched, run
 
 
 def jacobian(values, u):

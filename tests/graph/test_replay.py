@@ -5,9 +5,10 @@ from torch import nn
 
 from nnoa.graph.elements import Elements
 from nnoa.graph.fuse import fuse
-from nnoa.graph.replay import batched, picked
+from nnoa.graph.replay import picked
 from nnoa.graph.split import split
 from nnoa.graph.trace import trace
+from tests.graph.replays import batched
 
 SCALAR = [
     lambda a, b, c: a + b,

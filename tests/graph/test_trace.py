@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 from nnoa.graph.nodes import UntraceableError
-from nnoa.graph.replay import run
 from nnoa.graph.trace import trace
+from tests.graph.replays import run
 
 ROW = torch.tensor([[0.5, -1.0, 2.0, 0.25]], dtype=torch.float64)
 

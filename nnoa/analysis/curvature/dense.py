@@ -68,7 +68,7 @@ def _sums(folding: Folding, x: np.ndarray, weights: Weights) -> np.ndarray:
         np.where(endless, 0.0, bounds), endless, doubts, varies[None], quadratic[None]
     )
     bounds[0][endless[0]], bounds[1][endless[1]] = -np.inf, np.inf
-    inherited = np.bitwise_or.reduce(flags, 2, keepdims=True) & (Flag.DOMAIN | Flag.LATENT)
+    inherited = np.bitwise_or.reduce(flags, 2, keepdims=True) & Flag.INHERITED
     flags = (
         inherited | doubts[0] * Flag.NOT_CONVEX | doubts[1] * Flag.NOT_CONCAVE | quadratic[0] * Flag.QUADRATIC
     )

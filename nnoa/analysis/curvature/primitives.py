@@ -13,7 +13,6 @@ from nnoa.analysis.curvature.univariate import Subdivision
 from nnoa.graph.lowering.circuit import Gate, Kind, elements
 from nnoa.graph.lowering.curves import EXP, LOG, POWER, Curve
 
-INHERITED = Flag.DOMAIN | Flag.LATENT
 INFINITIES = np.array([[-np.inf], [np.inf]])
 
 
@@ -48,7 +47,7 @@ class Primitives:
         factors = self._operand_flags(rows, source)
         both = factors[:, 0] | factors[:, 1]
         quadratic = both & Flag.NEITHER == 0
-        flags = both & INHERITED | Flag.NEITHER | quadratic * Flag.QUADRATIC
+        flags = both & Flag.INHERITED | Flag.NEITHER | quadratic * Flag.QUADRATIC
         if (direct := (first == source) & (factors[:, 0] & Flag.NEITHER == 0)).any():
             flags[direct] &= AffineProducts(facts).doubts(*rows[direct].T) | Flag.NOT_CURVATURE
         # (a - b) * (b - a) is concave, but a decision times something else is seldom either.
@@ -64,7 +63,7 @@ class Primitives:
         source = facts.source[x["id"]]
         inner, (lo, hi) = self._operand_flags(rows, source)[:, 0], facts.bounds(x)
         (least, greatest), slope, bend = curve.outline(lo, hi, p)
-        flags = composed(slope, bend, inner) | inner & INHERITED
+        flags = composed(slope, bend, inner) | inner & Flag.INHERITED
         # Nothing is known, not even a range, past a pole or where an infinity may turn into a number.
         lost = inner & Flag.POLE != 0
         if lost.any():
@@ -103,7 +102,9 @@ class Primitives:
     def switch(self, gate: Gate, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
         """A staircase or a choice. Only as part of a function of one element can it have a curvature."""
         source = self.facts.common_source(gate.rows)
-        flags = np.bitwise_or.reduce(self._operand_flags(gate.rows, source), 1) & INHERITED | Flag.NEITHER
+        flags = (
+            np.bitwise_or.reduce(self._operand_flags(gate.rows, source), 1) & Flag.INHERITED | Flag.NEITHER
+        )
         return self.facts.record(gate, lo, hi, _pending(flags, (source != 0) & (gate.curve is None)), source)
 
     def settle(self, ids: np.ndarray) -> None:

@@ -38,10 +38,6 @@ CHUNK = {"cpu": 131_072}  # numbers in one tensor: a CPU is fastest within its c
 DEVICE_CHUNK = 20_000_000
 SMALL_MATRIX = 64  # entries: such a dense layer, as of a quadrature, carries intervals at little cost
 
-# glibc keeps freed memory up to twice the largest block that it has unmapped, 32 MB at most. Without this
-# block, never touched, each chunk's tensors go back to the system, and a third of a pass is page faults.
-torch.empty(30_000_000, dtype=torch.uint8, device="cpu")
-
 
 class Found(NamedTuple):
     centre: Tensor  # [B, m]
@@ -89,13 +85,6 @@ def sweep(
     return found.with_rows(doubtful, run(doubtful, True)) if len(doubtful) and not sides else found
 
 
-def layer_ranges(tape: Tape, lo: Tensor, hi: Tensor, instance: Tensor | None = None) -> list[Range]:
-    """The range of every layer over each of a few boxes [B, k]. Very many inputs are taken as intervals."""
-    free = torch.arange(lo.shape[1] if lo.shape[1] * tape.widest <= 64 * 100_000 else 0, device=lo.device)
-    run = _Pass(tape, lo, hi, instance, free, careful=True, keep=True)
-    return [run.measure(run.bands[index])[0] for index in range(len(tape.layers))]
-
-
 @dataclass(eq=False, slots=True)
 class _Band:
     """centre + slopes . t, give or take the radius, and also within the interval if there is one."""
@@ -121,7 +110,6 @@ class _Pass:
         free: Tensor,
         careful: bool,
         sides: Sequence[bool] = (),
-        keep: bool = False,
     ) -> None:
         self._sides, self._undecided = sides, lo.new_zeros(len(lo), dtype=torch.int64)
         self._tape, self._instance, self._careful = tape, instance, careful
@@ -129,20 +117,20 @@ class _Pass:
         half = (hi - lo) / 2
         own = free[:, None, None] == torch.arange(lo.shape[1], device=lo.device)
         slopes, radius = torch.where(own, half, 0.0), half.masked_fill(own.any(0), 0)
-        self.bands = {0: self._confined(_Band(lo + half, slopes, radius, (lo, hi)))}
+        self._bands = {0: self._confined(_Band(lo + half, slopes, radius, (lo, hi)))}
         for index, layer in enumerate(tape.layers[1:], 1):
-            self.bands[index] = self._confined(self._step(index, layer))
-            for source in () if keep else tape.finished[index]:
-                del self.bands[source]
+            self._bands[index] = self._confined(self._step(index, layer))
+            for source in tape.finished[index]:
+                del self._bands[source]
 
     def outputs(self) -> Found:
-        band = self._confined(self.bands[len(self._tape.layers) - 1], always=True)
-        (lo, hi), radius = self.measure(band)
+        band = self._confined(self._bands[len(self._tape.layers) - 1], always=True)
+        (lo, hi), radius = self._measure(band)
         return Found(
             band.centre, band.slopes.permute(1, 2, 0), radius, lo, hi, self._undefined.empty, self._undecided
         )
 
-    def measure(self, band: _Band) -> tuple[Range, Tensor]:
+    def _measure(self, band: _Band) -> tuple[Range, Tensor]:
         """A band's range and its radius, once its own value is rounded."""
         if band.measured is None:
             rounding, slopes = self._tape.rounding, band.slopes
@@ -161,8 +149,8 @@ class _Pass:
         return band.measured
 
     def _step(self, index: int, layer: Layer) -> _Band:
-        bands = [self.bands[source] for source in layer.sources]
-        ranges = [] if isinstance(layer, LINEAR) else [self.measure(band)[0] for band in bands]
+        bands = [self._bands[source] for source in layer.sources]
+        ranges = [] if isinstance(layer, LINEAR) else [self._measure(band)[0] for band in bands]
         ranges = self._undefined.follow(index, layer, ranges)
         match layer:
             case Gather():
@@ -187,7 +175,7 @@ class _Pass:
             centre, radius = ((lo + hi) / 2).where(beyond, centre), ((hi - lo) / 2).where(beyond, radius)
         made, is_relu = None, isinstance(layer, Bend) and layer.curve is RELU
         for m, band in zip(slopes, bands, strict=False):
-            own = self.measure(band)[1]
+            own = self._measure(band)[1]
             own = own.masked_fill(m == 0, 0) if self._careful else own
             centre = torch.addcmul(centre, m, band.centre)
             radius = torch.addcmul(radius, m if is_relu else m.abs(), own)
@@ -276,7 +264,7 @@ class _Pass:
         return radius, _widened((lo, hi), rounding) if with_interval else None
 
     def _interval(self, band: _Band) -> Range:
-        return band.interval or self.measure(band)[0]
+        return band.interval or self._measure(band)[0]
 
     def _confined(self, band: _Band, always: bool = False) -> _Band:
         """Where the linear function is lost, the interval stands in for it."""

@@ -45,11 +45,11 @@ def line_offsets(level: Level, neuron: np.ndarray, slope: np.ndarray, span: np.n
 class _Segments:
     def __init__(self, sheet: Sheet, level: Level, ranges: Ranges, grid: Grid, one: int) -> None:
         self._sheet, self._level, self._ranges = sheet, level, ranges
-        self._own = own = level.start + np.flatnonzero(~ranges.loose[level.columns])
+        own = level.start + np.flatnonzero(~ranges.loose[level.columns])
         self.neuron, self.span = grid.segments(own, ranges.operands[0])
         self._owner = own.searchsorted(self.neuron)
         first, last = np.diff(self.neuron, prepend=-1) > 0, np.diff(self.neuron, append=sheet.width) > 0
-        self._split = split = np.flatnonzero(~(first & last))
+        split = np.flatnonzero(~(first & last))
         switch = sheet.columns(np.zeros((~first).sum()), np.ones((~first).sum()))
         sheet.make_whole(switch)
         self.switches = switch, self.neuron[~first], self.span[0, ~first]

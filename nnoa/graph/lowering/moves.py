@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnoa.graph.elements import on_cpu
 from nnoa.graph.lowering.algebra import Algebra, UnsupportedError
 from nnoa.graph.lowering.circuit import VALUE, constants
-from nnoa.graph.nodes import Node, leaves, substitute
+from nnoa.graph.nodes import Node, leaves
 
 # The arguments that each operation moves.
 MOVES = {
@@ -54,7 +55,7 @@ def move(algebra: Algebra, node: Node, given: dict[str, Any], moved: tuple[str, 
     settings = {name: value for name, value in given.items() if name not in moved}
     if settings.get("accumulate") or "reduce" in settings or not given.keys() >= set(moved):
         raise UnsupportedError("has no rule in this form")
-    settings = substitute(settings, Tensor, Tensor.cpu) | {name: positions(given[name]) for name in moved}
+    settings = on_cpu(settings) | {name: positions(given[name]) for name in moved}
     args = [settings[name] for name in list(given)[: len(node.args)]]
     try:
         codes = node.op(*args, **{name: settings[name] for name in node.kwargs})

@@ -90,10 +90,10 @@ class Smooth:
         """Cut each term whose column a point [N] has too low, by more than this share. Returns how many."""
         if not self.terms:
             return 0
-        before, support = len(self.cut_term), self.search.oracle.pieces
+        before, pieces = len(self.cut_term), self.search.oracle.pieces
         for point, values, slopes in zip(points, *self._subgradients(points[:, : self.size]), strict=True):
             x, columns = point[: self.size], point[self.size :]
-            slope = sp.csr_array(sp.diags_array(self._sign) @ support.jacobian(slopes)[self._cut])
+            slope = sp.csr_array(sp.diags_array(self._sign) @ pieces.jacobian(slopes)[self._cut])
             value = self._sign * values[self._cut]
             size = np.abs(value) + abs(slope) @ np.abs(x)
             limit = slope @ x - value + self.precision * size

@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from nnoa.analysis.curvature import CurvatureReader
 from nnoa.graph.lowering import bundles
 from nnoa.graph.nodes import UntraceableError
-from nnoa.graph.replay import batched
 from nnoa.graph.trace import trace
+from tests.graph.replays import batched
 
 WIDTH, PAIRS = 4, 150
 # Zeros, ones and ends of ranges coincide on purpose: that is where poles, kinks and ties are.

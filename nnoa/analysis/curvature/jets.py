@@ -13,7 +13,7 @@ MAX_OPERANDS = 450_000
 WHOLE_LINE = np.array([-np.inf, np.inf])[:, None, None]
 
 
-class Descent:
+class Lineage:
     """The steps from some elements' sources to those elements."""
 
     def __init__(self, facts: Facts, ids: np.ndarray) -> None:

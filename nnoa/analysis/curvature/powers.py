@@ -10,7 +10,7 @@ import numpy as np
 
 from nnoa.analysis.curvature.facts import Facts, Flag, TooLargeError, doubts, shapeless
 from nnoa.analysis.curvature.quadratic import is_squared_norm
-from nnoa.analysis.curvature.sums import Terms, expand
+from nnoa.analysis.curvature.sums import Expansion, expand
 from nnoa.graph.lowering.circuit import Gate, Kind, elements
 from nnoa.graph.lowering.curves import EXP, LOG, POWER, SIGMOID, SOFTPLUS
 from nnoa.graph.lowering.matrices import LOG_DETERMINANT
@@ -63,7 +63,7 @@ class Powers:
         np.maximum.at(found, terms.row, np.where(terms.weight > 0, each, np.nan))
         return np.where((terms.constant >= 0) & (self.facts.flags(x) & Flag.POLE == 0), found, np.nan)
 
-    def _expand(self, x: np.ndarray) -> Terms:
+    def _expand(self, x: np.ndarray) -> Expansion:
         self.steps += 1
         if self.steps > MAX_STEPS:
             raise TooLargeError

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from nnoa.analysis.curvature.facts import Facts, Flag, TooLargeError, doubts
-from nnoa.analysis.curvature.sums import Terms, expand
+from nnoa.analysis.curvature.sums import Expansion, expand
 from nnoa.arrays import ragged
 from nnoa.graph.lowering.circuit import values
 
@@ -38,7 +38,9 @@ def is_squared_norm(facts: Facts, x: np.ndarray) -> np.ndarray:
     return pure & (_definiteness(matrix, row, len(x)) & 1 == 0)
 
 
-def _matrix(facts: Facts, terms: Terms, chosen: np.ndarray, whole: bool) -> tuple[sp.csr_array, np.ndarray]:
+def _matrix(
+    facts: Facts, terms: Expansion, chosen: np.ndarray, whole: bool
+) -> tuple[sp.csr_array, np.ndarray]:
     """One symmetric matrix with a part on the diagonal for each value, and the value that each index is of.
 
     With `whole`, the number 1 counts as a variable, so linear and constant terms are in the matrix too.

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nnoa.analysis.curvature.facts import Facts, TooLargeError
-from nnoa.analysis.curvature.jets import Descent
+from nnoa.analysis.curvature.jets import Lineage
 from nnoa.graph.lowering.circuit import Kind, elements
 
 NEWTON_STEPS, MAX_SEAMS = 10, 256
@@ -29,9 +29,9 @@ def finite_ends(bounds: np.ndarray) -> np.ndarray:
 class Seams:
     """`spans` are the seams as cells, and `between` the rest of each range. `spend` is told of all work."""
 
-    def __init__(self, facts: Facts, descent: Descent, spend: Callable[[int], None]) -> None:
-        self._facts, self._descent = facts, descent
-        self._bounds = facts.bounds(elements(descent.sources))
+    def __init__(self, facts: Facts, lineage: Lineage, spend: Callable[[int], None]) -> None:
+        self._facts, self._lineage = facts, lineage
+        self._bounds = facts.bounds(elements(lineage.sources))
         self._place(finite_ends(self._bounds).mean(0)[:, None])
         for _ in range(NEWTON_STEPS):
             spend(2 * self.between.shape[2])
@@ -44,33 +44,33 @@ class Seams:
 
     def signs(self, spread: np.ndarray, slope_size: np.ndarray) -> np.ndarray:
         """[slope or bend; sign; target; seam]: where the function is continuous, and turns no other way."""
-        descent, (left, right) = self._descent, self.spans
+        lineage, (left, right) = self._lineage, self.spans
         beside = np.array(
-            np.split(descent.jets(np.concatenate([[left, left], [right, right]], 2)), 2, axis=3)
+            np.split(lineage.jets(np.concatenate([[left, left], [right, right]], 2)), 2, axis=3)
         )
         slopes, (least, greatest) = beside[:, 1], self._values_inside(beside[:, 0])
         steepest = np.nan_to_num(np.abs(slopes), posinf=0.0).max((0, 1))
-        swing = SWING * self._reach(self._points, self._bounds[..., None])[descent.home] * steepest
+        swing = SWING * self._reach(self._points, self._bounds[..., None])[lineage.home] * steepest
         swing = np.clip(
             swing, FREE_SWING * np.minimum(spread, slope_size)[:, None], MAX_SWING * spread[:, None]
         )
         swing += 1e-15 * np.abs(least)
         continuous = (greatest - least <= swing) & np.isfinite(swing)
-        on_edge = (self.spans == self._bounds[..., None]).any(0)[descent.home]
+        on_edge = (self.spans == self._bounds[..., None]).any(0)[lineage.home]
         turns = np.array([slopes[1][0] - slopes[0][1], slopes[0][0] - slopes[1][1]])
         return continuous & np.array([np.ones(turns.shape, bool), on_edge | (turns >= -ROUNDING * steepest)])
 
     def _values_inside(self, ends: np.ndarray) -> np.ndarray:
         """Their range in each seam, given those at its `ends`. Each of five cells has one branch, mostly."""
-        descent, (left, right), middle = self._descent, self.spans, self._points
+        lineage, (left, right), middle = self._lineage, self.spans, self._points
         first, last = middle + CORE * (self.spans - middle)
         before, after = np.nextafter(middle, first), np.nextafter(middle, last)
         cells = [left, first], [last, right], [first, before], [middle, middle], [after, last]
         found = []
         for index, (start, stop) in enumerate(cells):
-            values, slopes, _ = descent.jets(np.array([start, stop]))
+            values, slopes, _ = lineage.jets(np.array([start, stop]))
             if index < 2:  # terms that cancel do so in the slope, and not in the values
-                drift = np.abs(slopes).max(0) * (stop - start)[descent.home]
+                drift = np.abs(slopes).max(0) * (stop - start)[lineage.home]
                 values = (
                     np.fmax(values[0], ends[index, 0] - drift),
                     np.fmin(values[1], ends[index, 1] + drift),
@@ -96,15 +96,15 @@ class Seams:
 
     def _switching_points(self) -> np.ndarray:
         """One Newton step towards each switch, from both ends of each cell."""
-        descent, starts = self._descent, np.hstack(list(finite_ends(self.between)))
-        table, cells, found = descent.table(np.array([starts, starts])), np.tile(self.between, 2), []
-        for gate, at in descent.switches:
-            gaps = descent.operand_jets(table, gate, at)[:2].mean(1)
+        lineage, starts = self._lineage, np.hstack(list(finite_ends(self.between)))
+        table, cells, found = lineage.table(np.array([starts, starts])), np.tile(self.between, 2), []
+        for gate, at in lineage.switches:
+            gaps = lineage.operand_jets(table, gate, at)[:2].mean(1)
             if gate.kind is Kind.MAXIMUM:
                 gaps = gaps - np.take_along_axis(
                     gaps, np.nan_to_num(gaps[:1], nan=-np.inf).argmax(2)[:, :, None], 2
                 )
-            home = descent.sources.searchsorted(self._facts.source[descent.ids[at]])
+            home = lineage.sources.searchsorted(self._facts.source[lineage.ids[at]])
             steps, bounds = gaps[0] / gaps[1], self._bounds[:, home, None, None]
             roots, (lo, hi) = starts[home, None] - steps, cells[:, home, None]
             slack = 3 * self._reach(roots, bounds)

@@ -12,7 +12,7 @@ MAX_TERMS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class Expansion:
     """Value r is `constant[r]` plus `weight * element` over the entries whose `row` is r."""
 
     row: np.ndarray
@@ -21,7 +21,7 @@ class Terms:
     constant: np.ndarray
 
 
-def expand(facts: Facts, x: np.ndarray, only: int = 0) -> Terms:
+def expand(facts: Facts, x: np.ndarray, only: int = 0) -> Expansion:
     """The terms of flat values. Sums that have none of the flags `only` count as terms themselves."""
     constant, work = x["offset"].copy(), 0
     waiting: dict[int, list[tuple[np.ndarray, ...]]] = {}
@@ -59,7 +59,7 @@ def expand(facts: Facts, x: np.ndarray, only: int = 0) -> Terms:
     row, ids, weight = _merged(found)
     if may_have_gaps(facts.flag[ids[weight == 0]]).any():  # such a term does not cancel
         raise TooLargeError
-    return Terms(row[weight != 0], ids[weight != 0], weight[weight != 0], constant)
+    return Expansion(row[weight != 0], ids[weight != 0], weight[weight != 0], constant)
 
 
 def _merged(parts: list) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@
 import numpy as np
 
 from nnoa.analysis.curvature.facts import Facts, Flag, TooLargeError, composed
-from nnoa.analysis.curvature.jets import Descent
+from nnoa.analysis.curvature.jets import Lineage
 from nnoa.analysis.curvature.seams import Seams, finite_ends
 from nnoa.graph.lowering.circuit import elements
 
@@ -27,13 +27,13 @@ class Subdivision:
 
     def doubts(self, ids: np.ndarray) -> np.ndarray:
         """The doubts that remain about distinct elements, none of which is its own source."""
-        inner, descent = self.facts.flag[self.facts.source[ids]], Descent(self.facts, ids)
-        hope, sizes = self._screen(descent)
+        inner, lineage = self.facts.flag[self.facts.source[ids]], Lineage(self.facts, ids)
+        hope, sizes = self._screen(lineage)
         hope[0] &= inner & Flag.NEITHER != 0  # monotony matters only over a curved source
         hope &= _verdict(hope, inner) != Flag.NEITHER
         found = np.full(len(ids), Flag.NEITHER)
         # Kinks that all point the right way need no seams, and quadrature has many of those.
-        for seamed in [False] * (not descent.jumps) + [True] * bool(descent.switches):
+        for seamed in [False] * (not lineage.jumps) + [True] * bool(lineage.switches):
             if (left := hope.any((0, 1)) & (found == Flag.NEITHER)).any():
                 signs = self._signs(ids[left], hope[..., left], sizes[:, left], inner[left], seamed)
                 found[left] = _verdict(signs, inner[left])
@@ -43,51 +43,51 @@ class Subdivision:
         self, ids: np.ndarray, hope: np.ndarray, sizes: np.ndarray, inner: np.ndarray, seamed: bool
     ) -> np.ndarray:
         """Those of the hoped-for signs that hold."""
-        facts, descent, slope_size = self.facts, Descent(self.facts, ids), np.minimum(sizes[1], 1.0)
-        cells = facts.bounds(elements(descent.sources))[..., None]
+        facts, lineage, slope_size = self.facts, Lineage(self.facts, ids), np.minimum(sizes[1], 1.0)
+        cells = facts.bounds(elements(lineage.sources))[..., None]
         if seamed:
             try:
-                seams = Seams(facts, descent, lambda count: self._spend(descent, count))
+                seams = Seams(facts, lineage, lambda count: self._spend(lineage, count))
             except TooLargeError:
                 return np.zeros_like(hope)
-            _, unsure = _judge(descent.jets(seams.spans), seams.spans[:, descent.home], slope_size, 0)
+            _, unsure = _judge(lineage.jets(seams.spans), seams.spans[:, lineage.home], slope_size, 0)
             hope, cells = hope & (~unsure | seams.signs(*sizes)).all(-1), seams.between
         unproved, active = hope.copy(), np.arange(len(ids))
         for round_ in range(ROUNDS):
-            if not len(active) or not self._affords(descent, cells.shape[2]):
+            if not len(active) or not self._affords(lineage, cells.shape[2]):
                 break
-            failed, unsure = _judge(descent.jets(cells), cells[:, descent.home], slope_size[active], round_)
+            failed, unsure = _judge(lineage.jets(cells), cells[:, lineage.home], slope_size[active], round_)
             hope[..., active] &= ~failed.any(-1)
             hope &= _verdict(hope, inner) != Flag.NEITHER
             unsure &= hope[..., active, None]
             unproved[..., active] = unsure.any(-1)
             open_cells = np.zeros(cells.shape[1:], bool)
-            np.logical_or.at(open_cells, descent.home, unsure.any((0, 1)))
-            going = unsure.any((0, 1, 3)) & (open_cells.sum(1) * BRANCHES <= MAX_CELLS)[descent.home]
+            np.logical_or.at(open_cells, lineage.home, unsure.any((0, 1)))
+            going = unsure.any((0, 1, 3)) & (open_cells.sum(1) * BRANCHES <= MAX_CELLS)[lineage.home]
             if not going.all():
-                kept, active = np.unique(descent.home[going]), active[going]
-                descent, cells, open_cells = Descent(facts, ids[active]), cells[:, kept], open_cells[kept]
+                kept, active = np.unique(lineage.home[going]), active[going]
+                lineage, cells, open_cells = Lineage(facts, ids[active]), cells[:, kept], open_cells[kept]
             cells = _refine(cells, open_cells)
         return hope & ~unproved
 
-    def _affords(self, descent: Descent, cells: int) -> bool:
-        work = descent.size * cells + GATE_WORK * len(descent.steps)
+    def _affords(self, lineage: Lineage, cells: int) -> bool:
+        work = lineage.size * cells + GATE_WORK * len(lineage.steps)
         budget = min(MAX_WORK + WORK_PER_ELEMENT * self.facts.size, MAX_TOTAL_WORK)
         if work > MAX_WORK or self.work + work > budget:
             return False
         self.work += work
         return True
 
-    def _spend(self, descent: Descent, cells: int) -> None:
-        if not self._affords(descent, cells):
+    def _spend(self, lineage: Lineage, cells: int) -> None:
+        if not self._affords(lineage, cells):
             raise TooLargeError
 
-    def _screen(self, descent: Descent) -> tuple[np.ndarray, np.ndarray]:
+    def _screen(self, lineage: Lineage) -> tuple[np.ndarray, np.ndarray]:
         """The signs that a few points leave possible, and their spread of values and largest slope."""
-        self._spend(descent, SAMPLES)
-        lo, hi = np.arcsinh(finite_ends(self.facts.bounds(elements(descent.sources))))
+        self._spend(lineage, SAMPLES)
+        lo, hi = np.arcsinh(finite_ends(self.facts.bounds(elements(lineage.sources))))
         points = np.sinh(np.linspace(lo, hi, SAMPLES + 2, axis=1)[:, 1:-1])
-        jets = descent.jets(np.array([points, points])).mean(1)
+        jets = lineage.jets(np.array([points, points])).mean(1)
         turns = np.nan_to_num(np.diff(jets[1]), posinf=0.0, neginf=0.0)  # which show kinks too
         found = np.nan_to_num(jets, posinf=0.0, neginf=0.0)
         size = np.abs(found[1:]).max(2)

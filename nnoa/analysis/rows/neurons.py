@@ -16,7 +16,7 @@ from nnoa.graph.lowering.curves import Curve
 
 
 @dataclass(frozen=True, eq=False)
-class Affine:
+class NoisyRows:
     """Values that the module computes as `matrix @ columns`, give or take `noise @ abs(columns)`."""
 
     matrix: sp.csr_array
@@ -33,10 +33,10 @@ class Level:
 
     start: int  # the first one's column
     layer: Layer  # a `Bend`, a `Product` or an `Unknown`; the base class for copies
-    operands: tuple[Affine, ...]
+    operands: tuple[NoisyRows, ...]
     hidden: bool = False  # a NaN here may not reach the outputs
     # A maximum or a selection of (a, b) is b plus a neuron of a - b. The next level copies that sum.
-    branches: tuple[Affine, ...] = ()
+    branches: tuple[NoisyRows, ...] = ()
 
     @property
     def columns(self) -> slice:

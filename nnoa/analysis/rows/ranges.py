@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import torch
 
 from nnoa.analysis.enclosure.relax import relax
-from nnoa.analysis.rows.neurons import Affine, Level, Neurons
+from nnoa.analysis.rows.neurons import Level, Neurons, NoisyRows
 from nnoa.analysis.tape.functions import RELU
 from nnoa.arrays import by_sign, kept, scale_rows
 from nnoa.graph.lowering.curves import FLOOR, LOG, POWER
@@ -86,7 +86,7 @@ class Sweep:
         self._follow_nans(level)
         self._enclose(level)
 
-    def _span(self, operand: Affine, size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _span(self, operand: NoisyRows, size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its least and greatest value, and how much of each is for rounding."""
         error = np.nan_to_num(operand.noise @ size, nan=np.inf, posinf=np.inf)
         rows = sp.vstack([operand.matrix, -operand.matrix], format="csr")
@@ -103,7 +103,7 @@ class Sweep:
             first, second = np.where(greatest < 0.5, second, first), np.where(least > 0.5, first, second)
             return np.minimum(first[0], second[0]), np.maximum(first[1], second[1])
         # The mean of the branches is what keeps abs(x) above zero.
-        mean = self._span(Affine((a.matrix + b.matrix) / 2, (a.noise + b.noise) / 2), size)[0]
+        mean = self._span(NoisyRows((a.matrix + b.matrix) / 2, (a.noise + b.noise) / 2), size)[0]
         lo, hi = np.maximum(first, second) if choice.curve is RELU else np.logaddexp(first, second)
         return np.maximum(lo, mean), hi
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nnoa.analysis.enclosure.relax import SOFTPLUS_JUMP
 from nnoa.analysis.enclosure.undefined import what_later_layers_hide
-from nnoa.analysis.rows.neurons import Affine, Level, Neurons
+from nnoa.analysis.rows.neurons import Level, Neurons, NoisyRows
 from nnoa.analysis.tape.layers import (
     Bend,
     Dense,
@@ -42,7 +42,7 @@ def unfold(tape: Tape, inputs: sp.csr_array, checkpoint: Callable[[], None]) -> 
     unfolding, (hidden, _) = _Unfolding(tape, inputs.shape[1]), what_later_layers_hide(tape)
     start = widened(inputs, unfolding.room)
     lengths = np.diff(start.indptr)
-    values = {0: Affine(start, scale_rows(abs(start), tape.rounding * np.sqrt(lengths)))}
+    values = {0: NoisyRows(start, scale_rows(abs(start), tape.rounding * np.sqrt(lengths)))}
     with np.errstate(invalid="ignore", over="ignore"):
         for index, layer in enumerate(tape.layers[1:], 1):
             checkpoint()
@@ -62,7 +62,7 @@ class _Unfolding:
         )
         self._levels: list[Level] = []
 
-    def step(self, layer: Layer, parts: list[Affine], hidden: bool) -> Affine:
+    def step(self, layer: Layer, parts: list[NoisyRows], hidden: bool) -> NoisyRows:
         width = layer.width
         match layer:
             case Gather():
@@ -90,12 +90,14 @@ class _Unfolding:
         assert isinstance(layer, Product | Unknown)
         return self._add(layer, parts, hidden)
 
-    def copy(self, x: Affine) -> Affine:
+    def copy(self, x: NoisyRows) -> NoisyRows:
         return self._add(Layer(x.matrix.shape[0], ()), [x], False)
 
     def finish(self) -> Neurons:
-        def fitted(values: tuple[Affine, ...]) -> tuple[Affine, ...]:
-            return tuple(Affine(widened(x.matrix, self._size), widened(x.noise, self._size)) for x in values)
+        def fitted(values: tuple[NoisyRows, ...]) -> tuple[NoisyRows, ...]:
+            return tuple(
+                NoisyRows(widened(x.matrix, self._size), widened(x.noise, self._size)) for x in values
+            )
 
         levels = [
             replace(old, operands=fitted(old.operands), branches=fitted(old.branches)) for old in self._levels
@@ -103,8 +105,8 @@ class _Unfolding:
         return Neurons(self._one, self._size, tuple(levels))
 
     def _add(
-        self, layer: Layer, operands: list[Affine], hidden: bool, branches: Sequence[Affine] = ()
-    ) -> Affine:
+        self, layer: Layer, operands: list[NoisyRows], hidden: bool, branches: Sequence[NoisyRows] = ()
+    ) -> NoisyRows:
         level = Level(self._size, layer, tuple(operands), hidden, tuple(branches))
         self._levels.append(level)
         self._size += layer.width
@@ -113,33 +115,35 @@ class _Unfolding:
         if level.curve in (GELU, ELU, SOFTPLUS):
             floor = SOFTPLUS_JUMP if level.curve is SOFTPLUS else CANCELLATION * self._rounding
             noise = noise + self._constant(np.full(layer.width, floor)).matrix
-        return Affine(own, kept(noise, noise.data != 0))
+        return NoisyRows(own, kept(noise, noise.data != 0))
 
-    def _constant(self, numbers: np.ndarray) -> Affine:
+    def _constant(self, numbers: np.ndarray) -> NoisyRows:
         """An infinite one, such as a mask, is a value of which nothing is known."""
         count, finite = len(numbers), np.isfinite(numbers)
         ones = sp.csr_array(
             (np.ones(count), np.full(count, self._one), np.arange(count + 1)), (count, self.room)
         )
-        return Affine(
+        return NoisyRows(
             scale_rows(ones, np.where(finite, numbers, 0.0)), scale_rows(ones, np.where(finite, 0, np.inf))
         )
 
-    def _scaled(self, x: Affine, scale: Tensor | None) -> Affine:
+    def _scaled(self, x: NoisyRows, scale: Tensor | None) -> NoisyRows:
         if scale is None:
             return x
         factors = _array(scale)[0]
-        return Affine(scale_rows(x.matrix, factors), scale_rows(x.noise, np.abs(factors)))
+        return NoisyRows(scale_rows(x.matrix, factors), scale_rows(x.noise, np.abs(factors)))
 
-    def _sum(self, terms: list[Affine]) -> Affine:
+    def _sum(self, terms: list[NoisyRows]) -> NoisyRows:
         noises = [term.noise + self._rounding * abs(term.matrix) for term in terms]
-        return Affine(sum((term.matrix for term in terms[1:]), terms[0].matrix), sum(noises[1:], noises[0]))
+        return NoisyRows(
+            sum((term.matrix for term in terms[1:]), terms[0].matrix), sum(noises[1:], noises[0])
+        )
 
-    def _times(self, weights: sp.csr_array, x: Affine) -> Affine:
+    def _times(self, weights: sp.csr_array, x: NoisyRows) -> NoisyRows:
         rounding = self._rounding * (1 + np.sqrt(np.diff(weights.indptr).max(initial=0)) / 4)
-        return Affine(weights @ x.matrix, abs(weights) @ (x.noise + rounding * abs(x.matrix)))
+        return NoisyRows(weights @ x.matrix, abs(weights) @ (x.noise + rounding * abs(x.matrix)))
 
-    def _dense(self, layer: Dense, x: Affine) -> Affine:
+    def _dense(self, layer: Dense, x: NoisyRows) -> NoisyRows:
         (_, length, outputs), count = layer.matrices.shape, x.matrix.shape[0]
         if outputs > 2 and (x.matrix.indices != self._one).sum() > 1.5 * count:
             x = self.copy(x)  # or each output would repeat those sums
@@ -150,12 +154,12 @@ class _Unfolding:
         return self._times(kept(weights, weights.data != 0), x)
 
 
-def _gather(parts: list[Affine], index: Tensor | None) -> Affine:
+def _gather(parts: list[NoisyRows], index: Tensor | None) -> NoisyRows:
     def gathered(matrices: list[sp.csr_array]) -> sp.csr_array:
         joined = matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
         return joined if index is None else joined[index.cpu().numpy()]
 
-    return Affine(gathered([part.matrix for part in parts]), gathered([part.noise for part in parts]))
+    return NoisyRows(gathered([part.matrix for part in parts]), gathered([part.noise for part in parts]))
 
 
 def _array(tensor: Tensor) -> np.ndarray:

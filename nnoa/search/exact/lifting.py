@@ -20,7 +20,7 @@ from nnoa.model.polytope import Polytope
 from nnoa.search.context import Search
 from nnoa.search.exact.effort import Meter
 from nnoa.search.exact.master import RescaledMaster
-from nnoa.search.exact.tangents import Tangents
+from nnoa.search.exact.tangents import PieceCuts
 
 MAX_WEIGHTS = 6_000_000  # beyond it the outputs get only their ranges
 MAX_LEVERAGE = 1e6  # CBC and HiGHS were seen to lose optima from about 1e10
@@ -56,7 +56,7 @@ class Lifting:
         size, outputs = self.neurons.size, len(form.output_cost)
         self._output_columns = size + np.cumsum(~self._wanted.any(0)) - 1
         self._output_columns[self._targets] = np.arange(size - len(self._targets), size)
-        self.tangents = Tangents(search, proved, size + outputs - len(self._targets))
+        self.tangents = PieceCuts(search, proved, size + outputs - len(self._targets))
         width = self.tangents.width
         placed = sp.csr_array(
             (np.ones(outputs), self._output_columns, np.arange(outputs + 1)), (outputs, width)

@@ -21,7 +21,7 @@ LP_ROUNDS = 25
 RADII = 10.0 ** np.arange(1, 10)  # of the boxes in which an unbounded master is cut
 
 
-class Proof:
+class RowProof:
     def __init__(self, search: Search, lenient: bool) -> None:
         """Only a `lenient` one, which widens the module rows by their tolerance, may call them infeasible."""
         self._search, self._tracker, self._lenient = search, search.tracker, lenient

@@ -8,7 +8,7 @@ import numpy as np
 
 from nnoa.graph.lowering.circuit import Kind
 from nnoa.search.context import Search
-from nnoa.search.exact.proof import Proof
+from nnoa.search.exact.proof import RowProof
 from nnoa.search.method import Progress, Prover
 from nnoa.search.outer.faint import check_faint_slopes
 from nnoa.search.tracker import BoundWithdrawn
@@ -21,12 +21,12 @@ PERSISTENCE = 3.0  # the search goes on until its work is this many times that a
 
 def rounds(search: Search) -> Iterator[Progress]:
     with contextlib.suppress(BoundWithdrawn):
-        yield from _rounds(search, proof := Proof(search, lenient=False))
+        yield from _rounds(search, proof := RowProof(search, lenient=False))
         if proof.bound == math.inf:  # "infeasible" must hold for all that the tolerance allows
-            yield from _rounds(search, Proof(search, lenient=True))
+            yield from _rounds(search, RowProof(search, lenient=True))
 
 
-def _rounds(search: Search, proof: Proof) -> Iterator[Progress]:
+def _rounds(search: Search, proof: RowProof) -> Iterator[Progress]:
     tracker, value, done = search.tracker, search.tracker.value, 0.0
     until = PATIENCE if _has_few_kinks(search) else 0.0
     steps = proof.steps()

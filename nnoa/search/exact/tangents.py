@@ -14,7 +14,7 @@ SMALLEST_VIOLATION = 1e-7  # in that unit
 RETREAT = np.array([1e-9, 1e-6, 1e-4, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99])  # shares of the way to safe ground
 
 
-class Tangents:
+class PieceCuts:
     """Each piece has a column, from `start` on, that lies above its cuts. It holds sign * piece / unit."""
 
     def __init__(self, search: Search, proved: np.ndarray, start: int) -> None:

@@ -17,7 +17,7 @@ SIGNS = np.array([-1.0, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
-class Planes:
+class Minorants:
     """A feasible y costs at least value + slope . (y - x), give or take `error` in each slope."""
 
     x: np.ndarray  # [n]
@@ -26,7 +26,9 @@ class Planes:
     error: np.ndarray  # [n]
 
     @classmethod
-    def of(cls, smooth: Smooth, sample: Sample, multipliers: np.ndarray, objective: float = 1.0) -> "Planes":
+    def of(
+        cls, smooth: Smooth, sample: Sample, multipliers: np.ndarray, objective: float = 1.0
+    ) -> "Minorants":
         """One for each row of multipliers [B, m]. With no weight on the objective, feasible points cost 0."""
         sides = np.where(multipliers > 0, smooth.hi, smooth.lo)
         weights = np.column_stack(
@@ -73,7 +75,7 @@ def enclose(barrier: Barrier, sample: Sample, level: float) -> tuple[np.ndarray,
     forces = np.zeros((len(side), len(sample.x)))
     forces[each, variable] = sign
     steps, changes, limits = barrier.response(forces)
-    steps, base = steps[:, :n], Planes.of(smooth, sample, multipliers[None])
+    steps, base = steps[:, :n], Minorants.of(smooth, sample, multipliers[None])
     room = max(level - base.value[0], 1e-4 * abs(level), smooth.search.tracker.tolerance(level), 1e-300)
     strength = np.fmin(np.sqrt(room / np.abs(steps[each, variable])), limits).clip(max=1e100)[:, None]
     weights = (np.append(1.0, multipliers[: smooth.weights.shape[0] - 1]) @ smooth.weights)[None]
@@ -87,11 +89,11 @@ def enclose(barrier: Barrier, sample: Sample, level: float) -> tuple[np.ndarray,
         values = (
             values + (gradients * (x - points)).sum(1) - smooth.precision * (abs(weights) @ abs(pieces.T))[0]
         )
-        priced = Planes.of(smooth, sample, multipliers + 2 * strength * changes)
+        priced = Minorants.of(smooth, sample, multipliers + 2 * strength * changes)
         value = (base.value + priced.value + values[1:] - values[0]) / 2
         slope = (base.slope + priced.slope + gradients[1:] - gradients[0]) / 2
         error = priced.error + smooth.precision * np.abs(gradients).max(0)
-        extents = _extents(Planes(x, value, slope, error), box, side, variable, level + room)
+        extents = _extents(Minorants(x, value, slope, error), box, side, variable, level + room)
         if extents is not None:
             box[side, variable] = x[variable] + sign * extents
             return box[0], box[1]
@@ -100,7 +102,7 @@ def enclose(barrier: Barrier, sample: Sample, level: float) -> tuple[np.ndarray,
 
 
 def _extents(
-    planes: Planes, box: np.ndarray, side: np.ndarray, variable: np.ndarray, level: float
+    planes: Minorants, box: np.ndarray, side: np.ndarray, variable: np.ndarray, level: float
 ) -> np.ndarray | None:
     """How far the variables can go on their open sides. Plane i rises along the ith of these."""
     each, sign = np.arange(len(side)), SIGNS[side]

@@ -11,7 +11,7 @@ from nnoa.search import techniques
 from nnoa.search.context import Search
 from nnoa.search.dense import tree
 from nnoa.search.interior.barrier import Barrier, is_pinned
-from nnoa.search.interior.bounds import Planes, enclose
+from nnoa.search.interior.bounds import Minorants, enclose
 from nnoa.search.interior.hessian import Hessian
 from nnoa.search.interior.smooth import Sample, Smooth, cut_pieces
 from nnoa.search.interior.start import find_start
@@ -186,7 +186,7 @@ class _Tree:
         for _ in range(STEPS):
             tracker.checkpoint()
             sample, x, value = barrier.sample, barrier.sample.x[:n], barrier.sample.values[0]
-            least = Planes.of(smooth, sample, barrier.multipliers[None]).least(
+            least = Minorants.of(smooth, sample, barrier.multipliers[None]).least(
                 *np.where(np.isinf(box), x, box)
             )
             excess = (
@@ -234,12 +234,14 @@ class _Tree:
             if (box := enclose(barrier, sample, level)) is not None:
                 lb, ub = np.where(self._integer, [np.floor(box[0]), np.ceil(box[1])], box)
                 node, self._level = replace(node, lb=lb, ub=ub), min(self._level, level)
-        least = Planes.of(smooth, sample, barrier.multipliers[None]).least(node.lb, node.ub)
+        least = Minorants.of(smooth, sample, barrier.multipliers[None]).least(node.lb, node.ub)
         return replace(node, bound=max(node.bound, least))
 
     def _is_empty(self, barrier: Barrier, sample: Sample) -> bool:
         multipliers, n = barrier.multipliers, self._smooth.size
-        least = Planes.of(self._smooth, sample, multipliers[None], 0.0).least(barrier.lb[:n], barrier.ub[:n])
+        least = Minorants.of(self._smooth, sample, multipliers[None], 0.0).least(
+            barrier.lb[:n], barrier.ub[:n]
+        )
         return bool(least > self._search.options.feasibility_tol * np.abs(multipliers).sum())
 
     def _is_whole(self, x: np.ndarray) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nnoa.arrays import greatest
 from nnoa.search.outer.fences import fence_off
-from nnoa.search.outer.relaxation import Point, Relaxation
+from nnoa.search.outer.relaxation import MasterPoint, Relaxation
 from nnoa.search.outer.scales import Scales
 from nnoa.search.outer.tangents import Tangents, tangents_at
 from nnoa.search.watch import Watch
@@ -72,7 +72,7 @@ class Cutter:
         binding = self._rows_to_cut(excess, -1e-3 * self.relaxation.scales.rows)
         return self.add(tangents, here & ((terms.cost > 0) | (terms.weights.T @ binding > 0))[leaves.term])
 
-    def separate(self, point: Point) -> Visit:
+    def separate(self, point: MasterPoint) -> Visit:
         """Evaluate a master's point, and cut it off wherever the master underrates a leaf."""
         leaves, terms, relaxation = self._leaves, self._terms, self.relaxation
         live = point.weight > LIVE_WEIGHT
@@ -98,19 +98,19 @@ class Cutter:
             added = self._tame(point, wild, wild & live & ~np.isfinite(tangents.value), threshold, added)
         return self._visit(point, objective, excess, values, added)
 
-    def fence_off(self, point: Point) -> int:
+    def fence_off(self, point: MasterPoint) -> int:
         """For a point that the modules refuse, though every leaf has a tangent there or a hair away."""
         live = self.relaxation.curved & (point.weight > LIVE_WEIGHT)
         return fence_off(self.relaxation, point, self._places(point), live, self._safe) if live.any() else 0
 
-    def _places(self, point: Point) -> np.ndarray:
+    def _places(self, point: MasterPoint) -> np.ndarray:
         """The slots at which the point has each leaf; a safe place for one of no weight."""
         leaves, live = self._leaves, point.weight > LIVE_WEIGHT
         at = point.copies / np.where(live, point.weight, 1.0)[leaves.slot_leaf]
         return np.clip(np.where(live[leaves.slot_leaf], at, self._safe), leaves.lo, leaves.hi)
 
     def _visit(
-        self, point: Point, objective: float, excess: np.ndarray, values: np.ndarray, added: int
+        self, point: MasterPoint, objective: float, excess: np.ndarray, values: np.ndarray, added: int
     ) -> Visit:
         """Let the master's artificial box and units follow the search."""
         relaxation, terms = self.relaxation, self._terms
@@ -137,7 +137,7 @@ class Cutter:
             return np.arange(len(excess)) == excess.argmax()
         return excess > least
 
-    def _thresholds(self, point: Point, excess: np.ndarray) -> np.ndarray:
+    def _thresholds(self, point: MasterPoint, excess: np.ndarray) -> np.ndarray:
         """The violation of each leaf that is worth a cut."""
         terms, tracker = self._terms, self.search.tracker
         violated = self._rows_to_cut(excess, 0.3 * self.search.options.feasibility_tol)
@@ -148,13 +148,13 @@ class Cutter:
         threshold[terms.weights.T @ violated > 0] = 0.0
         return np.maximum(threshold[self._leaves.term], SMALLEST_VIOLATION * self.relaxation.units)
 
-    def _violations(self, tangents: Tangents, point: Point) -> np.ndarray:
+    def _violations(self, tangents: Tangents, point: MasterPoint) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):
             floor = self._leaves.total(tangents.slope * point.copies) + tangents.intercept * point.weight
             return floor - point.estimate
 
     def _tame(
-        self, point: Point, wild: np.ndarray, undefined: np.ndarray, threshold: np.ndarray, added: int
+        self, point: MasterPoint, wild: np.ndarray, undefined: np.ndarray, threshold: np.ndarray, added: int
     ) -> int:
         """Steep tangents guard most edges of a domain. Where they keep failing to, fences come first."""
         at, fence_first = self._places(point), (self._retreats[undefined] >= PATIENCE).any()
@@ -167,7 +167,7 @@ class Cutter:
             return fence_off(self.relaxation, point, at, undefined, self._safe)
         return added
 
-    def _retreat(self, point: Point, at: np.ndarray, pending: np.ndarray, threshold: np.ndarray) -> int:
+    def _retreat(self, point: MasterPoint, at: np.ndarray, pending: np.ndarray, threshold: np.ndarray) -> int:
         """At a pole, a cliff or outside the domain: step towards safe ground until a tangent cuts."""
         leaves, added = self._leaves, 0
         best = self.search.tracker.best

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnoa.search.outer.relaxation import Point, Relaxation
+from nnoa.search.outer.relaxation import MasterPoint, Relaxation
 
 SAMPLES, DIGITS = 48, 52
 LIGHT = 2000  # entries of a batch that costs little more than its call
@@ -18,7 +18,7 @@ HAIRS = np.geomspace(1e-14, 1e-4, 11)[:, None]
 
 
 def fence_off(
-    relaxation: Relaxation, point: Point, at: np.ndarray, suspects: np.ndarray, safe: np.ndarray
+    relaxation: Relaxation, point: MasterPoint, at: np.ndarray, suspects: np.ndarray, safe: np.ndarray
 ) -> int:
     """Rule the point out wherever a suspect leaf has no value at `at`. Returns the changes to the master.
 

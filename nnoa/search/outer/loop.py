@@ -12,7 +12,7 @@ from nnoa.search.outer.cutter import Cutter
 from nnoa.search.outer.faint import check_faint_slopes
 from nnoa.search.outer.prune import Pruner
 from nnoa.search.outer.refine import Refiner
-from nnoa.search.outer.relaxation import Answer, Point
+from nnoa.search.outer.relaxation import Answer, MasterPoint
 from nnoa.search.outer.root import dive, tighten_relaxation
 from nnoa.search.outer.schedule import Schedule
 from nnoa.search.outer.setup import build_cutter, seed_cuts
@@ -108,7 +108,7 @@ class _Loop:
             return self.relaxation.solve_lp()
         return self.relaxation.solve_milp(schedule.settings(reserve=1.5 * self.refiner.slowest))
 
-    def visit(self, points: tuple[Point, ...]) -> int:
+    def visit(self, points: tuple[MasterPoint, ...]) -> int:
         """Check, cut off and refine the master's points. Returns how many cuts that made."""
         method, best = self.method, points[0]
         points = points[: POOL_POINTS if method.auto and not method.worst_only else 1]

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from nnoa.search.outer.cutter import Cutter
-from nnoa.search.outer.relaxation import Point
+from nnoa.search.outer.relaxation import MasterPoint
 
 RECENT = 3  # points
 FAR = 4.0  # times the recent points' spread
@@ -22,7 +22,7 @@ class Pruner:
         self._recent: deque[tuple[np.ndarray, int]] = deque(maxlen=RECENT)
         self._pause = self._wait = float(RECENT)
 
-    def prune(self, point: Point) -> None:
+    def prune(self, point: MasterPoint) -> None:
         """Call it with each master's point, before cutting there."""
         relaxation, cuts = self._cutter.relaxation, self._cutter.relaxation.cuts
         self._recent.append((point.x, cuts.made))

@@ -6,7 +6,7 @@ import numpy as np
 
 from nnoa.search.outer import nlp
 from nnoa.search.outer.cutter import Cutter, Visit
-from nnoa.search.outer.relaxation import Point
+from nnoa.search.outer.relaxation import MasterPoint
 from nnoa.search.outer.setup import build_cutter, seed_cuts
 
 ROUNDS = 40
@@ -52,7 +52,7 @@ class Refiner:
         self.slowest = max(self.slowest, search.tracker.elapsed - started)
         return relaxation.cuts.made - before
 
-    def step_inside(self, point: Point, visit: Visit) -> None:
+    def step_inside(self, point: MasterPoint, visit: Visit) -> None:
         """For a point that no cut can separate, but that the modules do not accept."""
         with self._cutter.relaxation.fixed(self._integers, np.round(point.x[self._integers])):
             _step_inside(self._cutter, visit)
@@ -72,7 +72,7 @@ class Refiner:
             self._cutter.cut_at(last.x)
 
 
-def _cut_until_solved(cutter: Cutter, rounds: int) -> Point | None:
+def _cut_until_solved(cutter: Cutter, rounds: int) -> MasterPoint | None:
     """Solve a master that has no free integer, and offer the result. Returns its last point."""
     relaxation, tracker, options = cutter.relaxation, cutter.search.tracker, cutter.search.options
     first, previous, tried_inside = relaxation.cuts.made, -np.inf, False

@@ -28,7 +28,7 @@ FARTHEST = 1e12
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class MasterPoint:
     """A point of the master."""
 
     columns: np.ndarray
@@ -43,7 +43,7 @@ class Point:
 @dataclass(frozen=True)
 class Answer:
     outcome: Outcome
-    points: tuple[Point, ...]  # best first
+    points: tuple[MasterPoint, ...]  # best first
     bound: float
 
 
@@ -121,7 +121,7 @@ class Relaxation:
         self.cuts.keep(~dropped)
         self.search.counts["cuts_dropped"] += int(dropped.sum())
 
-    def slacks(self, point: Point) -> np.ndarray:
+    def slacks(self, point: MasterPoint) -> np.ndarray:
         """How far the point lies above each cut, in the master's units."""
         cuts = self.cuts
         floor = cuts.slopes() @ point.copies + cuts.intercept * point.weight[cuts.leaf]
@@ -221,7 +221,7 @@ class Relaxation:
         coarse = np.isfinite(value) and unit > 8 * objective_unit(self.search, self.terms, value)
         return 1e-6 * unit if coarse else 0.0
 
-    def _point(self, columns: np.ndarray, boxed: bool) -> Point:
+    def _point(self, columns: np.ndarray, boxed: bool) -> MasterPoint:
         program = self.search.program
         lifted = np.append(columns[: self._width], 1.0)
         weight = self.leaves.weight @ lifted
@@ -229,7 +229,7 @@ class Relaxation:
         estimate[self.curved] = columns[self._width :] * self.units[self.curved]
         x = np.clip(columns[: len(program.lb)], program.lb, program.ub)
         objective = float(self._cost @ columns) * self.scales.objective + self._offset
-        return Point(columns, x, weight, self.leaves.copy @ lifted, estimate, objective, boxed)
+        return MasterPoint(columns, x, weight, self.leaves.copy @ lifted, estimate, objective, boxed)
 
     def _build(self, scales: Scales) -> None:
         program, terms, leaves = self.search.program, self.terms, self.leaves

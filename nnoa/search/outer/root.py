@@ -6,7 +6,7 @@ from nnoa.master.protocol import Settings
 from nnoa.search.outer import nlp
 from nnoa.search.outer.cutter import Cutter
 from nnoa.search.outer.refine import DENSE, SMALL_NLP, Refiner
-from nnoa.search.outer.relaxation import Point
+from nnoa.search.outer.relaxation import MasterPoint
 
 ROUNDS = 100
 PATIENCE = 5  # rounds
@@ -14,7 +14,7 @@ DIVE_NODES = 200
 WHOLE = 1e-6
 
 
-def tighten_relaxation(cutter: Cutter, time_share: float) -> Point | None:
+def tighten_relaxation(cutter: Cutter, time_share: float) -> MasterPoint | None:
     """Cut the LP until its bound settles. Returns its last point, or None if it has none."""
     search, relaxation, tracker = cutter.search, cutter.relaxation, cutter.search.tracker
     reserve = (1 - time_share) * tracker.remaining if np.isfinite(tracker.remaining) else -np.inf
@@ -44,7 +44,7 @@ def tighten_relaxation(cutter: Cutter, time_share: float) -> Point | None:
     return point
 
 
-def dive(cutter: Cutter, refiner: Refiner, point: Point) -> None:
+def dive(cutter: Cutter, refiner: Refiner, point: MasterPoint) -> None:
     """Keep the integers that the LP left whole, and let a short MILP choose the others."""
     tracker, integer = cutter.search.tracker, cutter.search.program.integer
     whole = integer & (np.abs(point.x - np.round(point.x)) < WHOLE)

@@ -15,6 +15,7 @@ from nnoa.search.dense.functions import WIDE
 from nnoa.search.dense.stacked import StackedFunctions
 from nnoa.search.dense.tree import grow, is_dense
 from nnoa.search.program import Program
+from nnoa.search.splitting import run as splitting
 
 
 class Method(NamedTuple):
@@ -47,7 +48,15 @@ def _grow_trees(search: Search, members: Members) -> None:
     grow(functions, members)
 
 
+def _suits_splitting(program: Program, oracle: Evaluator) -> bool:
+    """Small and boxed, and not convex, which has quicker methods."""
+    if not splitting.suits(program) or (program.ub - program.lb > WIDE).any():
+        return False
+    return bool((program.needs & ~oracle.pieces.proved).any())
+
+
 METHODS = (
     Method(lambda program, oracle: blocks_of(program, oracle.pieces) is not None, _price_blocks),
     Method(_suits_tree, _grow_trees, needs_convexity=True),
+    Method(_suits_splitting, splitting.split_together),
 )

@@ -3,14 +3,16 @@
 import numpy as np
 
 from nnoa.search.splitting.boxes import Boxes
+from nnoa.search.splitting.by_store import own
 from nnoa.search.splitting.statement import Statement
 
 FRACTIONAL = 1e-7
 
 
-def lack_of(statement: Statement, boxes: Boxes, cutoff: float, spans: np.ndarray) -> np.ndarray:
+def lack_of(statement: Statement, boxes: Boxes, cutoff: np.ndarray, spans: np.ndarray) -> np.ndarray:
     """[B], in the objective's units. Without a plan or a bound, the objective's span stands in."""
-    span = spans[:, 0] + np.nan_to_num(boxes.hi - boxes.lo, posinf=1.0) @ np.abs(statement.cost)
+    width = np.nan_to_num(boxes.hi - boxes.lo, posinf=1.0)
+    span = spans[:, 0] + (width * np.abs(own(statement.cost, boxes.store))).sum(1)
     lack = cutoff - boxes.bound
     return np.where(np.isfinite(lack), lack, np.where((span > 0) & (span < np.inf), span, 1.0)).clip(0)
 
@@ -28,12 +30,12 @@ def by_column(
     """`errors` is the blame of `Pass.below`. What that cannot explain goes to the widest inputs."""
     width = np.minimum((boxes.hi - boxes.lo) / statement.units, 2.0)[:, statement.inputs]
     width = np.nan_to_num(width / width.max(1, initial=0.0, keepdims=True))
-    own = unknown = width * np.maximum(lack, 1e-300)[:, None] / 2
+    shares = unknown = width * np.maximum(lack, 1e-300)[:, None] / 2
     if errors is not None:
-        own = errors[:, :-1] + errors[:, -1:] * width
-        own = np.where(np.isfinite(own).all(1)[:, None], own, unknown)
+        shares = errors[:, :-1] + errors[:, -1:] * width
+        shares = np.where(np.isfinite(shares).all(1)[:, None], shares, unknown)
     off = np.where(statement.whole, np.abs(point - point.round()), 0.0)
-    rest = np.maximum(lack - own.sum(1), 0.1 * lack)
+    rest = np.maximum(lack - shares.sum(1), 0.1 * lack)
     blame = np.where(off > FRACTIONAL, (0.5 + off) * rest[:, None], 0.0)
-    blame[:, statement.inputs] += own
+    blame[:, statement.inputs] += shares
     return blame

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from nnoa.analysis.tape.writer import shared
 from nnoa.search.dense.functions import Table
+from nnoa.search.splitting.by_store import own
 from nnoa.search.splitting.simplex import ROUNDING, least
 from nnoa.search.splitting.statement import Statement
 
@@ -23,6 +25,7 @@ class Boxes(Table):
     slopes: np.ndarray  # [B, n]
     blame: np.ndarray  # [B, n]: how much a split of each column promises
     signs: np.ndarray  # [B, kinks]: see `backward.Pass`
+    store: np.ndarray  # [B]
 
     @classmethod
     def joined(cls, *parts: "Boxes") -> "Boxes":
@@ -41,33 +44,45 @@ class Shrinker:
     """Nothing that it cuts off is feasible, within the tolerance, and better than the given value."""
 
     def __init__(self, statement: Statement) -> None:
-        self._statement, linear = statement, slice(statement.curved, None)
-        columns = np.arange(len(statement.lb))
+        self._statement, (m, n) = statement, statement.shape
+        columns = np.arange(n)
         self._splittable = statement.whole | np.isin(columns, statement.inputs)
         self._finest = np.where(statement.whole, 0.0, 2 * statement.tape.rounding)  # the modules see no finer
         # Splitting integer variables comes to an end, where splitting their sums need not.
         self._preference = np.where(statement.all_whole & (columns >= len(statement.free)), 1e-30, 1.0)
-        matrix, slack = statement.matrix[linear], statement.tolerance[linear]
-        limits = np.r_[statement.hi[linear] + slack, slack - statement.lo[linear]]
-        rows = sp.vstack([matrix, -matrix], format="csr")[np.isfinite(limits)].tocoo()
-        rows.eliminate_zeros()
+        limits = np.hstack([statement.hi + statement.tolerance, statement.tolerance - statement.lo])
+        kept = np.isfinite(limits).any(0) & np.tile(np.arange(m) >= statement.curved, 2)
+        cells = statement.matrix.tocoo()
+        store, row = np.divmod(cells.row.astype(int), max(m, 1))
+        store, row, column = np.tile(store, 2), np.r_[row, row + m], np.tile(cells.col.astype(int), 2)
+        data = np.r_[cells.data, -cells.data]
+        used = kept[row] & (data != 0)
         # Over the ends [lo, hi] side by side, each row is least at the ends that it has entries for.
-        n, self._limits = len(statement.lb), limits[np.isfinite(limits)]
-        self._rows = sp.csc_array(
-            (rows.data, (rows.row, rows.col + n * (rows.data < 0))), (rows.shape[0], 2 * n)
-        )
-        self._sizes, self._ends = abs(self._rows), np.flatnonzero(np.diff(self._rows.indptr))
+        place = (column + n * (data < 0)) * 2 * m + (np.cumsum(kept) - 1)[row]
+        places, entry = np.unique(place[used], return_inverse=True)
+        entries = np.zeros((statement.stores, len(places)))
+        np.add.at(entries, (store[used], entry), data[used])
+        self._entries, self._limits = shared(entries), limits[:, kept]
+        self._end, self._row = np.divmod(places, max(2 * m, 1))
+        self._ends, self._starts = np.unique(self._end, return_index=True)
+        # Entries that all stores have alike go into the matrix, and it reads the ends themselves.
+        alike, each = len(self._entries) == 1, np.arange(len(places))
+        cells = (entries[0], (self._row, self._end)) if alike else (np.ones(len(each)), (self._row, each))
+        self._rows = sp.csc_array(cells, (kept.sum(), 2 * n if alike else len(each)))
+        self._sizes = abs(self._rows)
 
     def by_rows(self, boxes: Boxes) -> None:
         """Clip to the linear rows. A box that they rule out gets an infinite bound."""
-        if not len(self._limits):
+        if not self._limits.size:
             return
+        entries, limits = own(self._entries, boxes.store).T, own(self._limits, boxes.store).T
         for _ in range(1 + bool(self._statement.whole.any())):
             ends = np.hstack([boxes.lo, boxes.hi]).T
-            room = self._limits[:, None] - self._rows @ ends + ROUNDING * (self._sizes @ np.abs(ends))
-            reach, steps = np.full_like(ends, np.inf), room[self._rows.indices] / self._sizes.data[:, None]
+            terms = ends if len(self._entries) == 1 else entries * ends[self._end]
+            room = limits - self._rows @ terms + ROUNDING * (self._sizes @ np.abs(terms))
+            reach, steps = np.full_like(ends, np.inf), room[self._row] / np.abs(entries)
             if len(self._ends):
-                reach[self._ends] = np.fmin.reduceat(steps, self._rows.indptr[self._ends])
+                reach[self._ends] = np.fmin.reduceat(steps, self._starts)
             up, down = np.split(reach.T, 2, axis=1)
             self._narrow(boxes, up, down, (room < 0).any(0))
 
@@ -78,9 +93,10 @@ class Shrinker:
         up, down = (np.fmin.reduce(np.where(side, steps, np.inf), 1) for side in (slopes > 0, slopes < 0))
         self._narrow(boxes, up, down, (room < 0).any(1))
 
-    def by_value(self, boxes: Boxes, value: float) -> None:
-        if value < np.inf:
-            self.by_planes(boxes, boxes.slopes[:, None], (value - boxes.level)[:, None])
+    def by_value(self, boxes: Boxes, values: np.ndarray) -> None:
+        """`values` [S] are those of the stores' best plans."""
+        if (values < np.inf).any():
+            self.by_planes(boxes, boxes.slopes[:, None], (own(values, boxes.store) - boxes.level)[:, None])
         boxes.bound = np.fmax(boxes.bound, boxes.level + least(boxes.slopes, boxes.lo, boxes.hi))
 
     def _narrow(self, boxes: Boxes, up: np.ndarray, down: np.ndarray, ruled_out: np.ndarray) -> None:

@@ -17,7 +17,7 @@ class Frame:
     """`lo` and `hi` are the boxes' inputs, in the tape's precision."""
 
     def __init__(self, statement: Statement, lo: np.ndarray, hi: np.ndarray) -> None:
-        self._inputs, self._size, tape = statement.inputs, len(statement.lb), statement.tape
+        self._inputs, self._size, tape = statement.inputs, statement.shape[1], statement.tape
         self.lo, self.hi = (tape.tensor(end[:, statement.inputs]) for end in (lo, hi))
         if tape.dtype != torch.float64:
             endless = torch.full_like(self.lo, torch.inf)

@@ -4,7 +4,7 @@ The dual simplex method, with long steps. Nothing rests on its accuracy: it give
 `lagrangian` turns any multipliers into a valid bound.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,10 +22,10 @@ class Programs:
     rows: np.ndarray  # [B, m, n]
     floor: np.ndarray  # [B, m]
     ceiling: np.ndarray
-    tolerance: np.ndarray  # [m]: a row that is missed by no more is met
+    tolerance: np.ndarray  # [B, m]: a row that is missed by no more is met
 
     def some(self, chosen: np.ndarray) -> "Programs":
-        return replace(self, **{name: own[chosen] for name, own in vars(self).items() if name != "tolerance"})
+        return Programs(**{name: own[chosen] for name, own in vars(self).items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ def solve(lps: Programs, units: np.ndarray) -> Solutions:
     infeasible = np.asarray(tableau.rays.any(1))
     if infeasible.any():
         level, slopes = lagrangian(lps, tableau.rays, np.zeros_like(lps.cost))
-        infeasible &= level + least(slopes, lps.lo, lps.hi) > np.abs(tableau.rays) @ lps.tolerance
+        infeasible &= level + least(slopes, lps.lo, lps.hi) > (np.abs(tableau.rays) * lps.tolerance).sum(1)
     return Solutions(
         np.clip(tableau.point() * units, lps.lo, lps.hi), tableau.multipliers(), infeasible, pivots
     )

@@ -21,7 +21,7 @@ def test_bounds_points_and_infeasibility_agree_with_scipy(m, n):
     )
     floor = ceiling - rng.choice([0, 2, np.inf], (count, m))
     hi[::4, 0], cost[::4, 0] = np.inf, 1.0
-    lps = Programs(cost, lo, hi, rows, floor, ceiling, np.full(m, 1e-9))
+    lps = Programs(cost, lo, hi, rows, floor, ceiling, np.full((count, m), 1e-9))
     with np.errstate(all="ignore"):
         found = solve(lps, np.ones(n))
         level, slopes = lagrangian(lps, found.multipliers, cost)

@@ -144,6 +144,8 @@ class Family(NamedTuple):
 FAMILIES = {
     "convex": Family(partial(network_problem, 1000, True), 256, 32, 128),
     "ordinary": Family(partial(network_problem, 1000, False), 4, 2, 2),
+    "splitting": Family(partial(network_problem, 32, False), 256, 32, 128),
+    "splitting64": Family(partial(network_problem, 64, False), 256, 32, 128),
     "promotion": Family(promotion_problem, 256, 32, 128),
     "retail": Family(retail_problem, 1000, 32, 65, 1e-3),
 }

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from nnoa.analysis.enclosure import forward
-from nnoa.analysis.enclosure.backward_lines import Lines, first_lines, kink_of
-from nnoa.analysis.enclosure.backward_maps import Map, fuse
+from nnoa.analysis.enclosure.backward_lines import Lines, first_lines, kink_of, scaled_sum
+from nnoa.analysis.enclosure.backward_maps import Map, fuse, is_fused
 from nnoa.analysis.enclosure.protocol import Enclosure, Plane
 from nnoa.analysis.enclosure.relax import Range, relax
 from nnoa.analysis.enclosure.undefined import Undefined
-from nnoa.analysis.tape.layers import LINEAR, Bend, Dense, Tape, pick
+from nnoa.analysis.tape.layers import LINEAR, Bend, Dense, Sum, Tape, pick
 
 CHUNK = {"cpu": 16_000}  # numbers in one side of a batch of rows: a CPU is fastest within its cache
 DEVICE_CHUNK = 10_000_000
@@ -53,9 +53,10 @@ class Backward:
             own = (index in self.nonlinear) + (kink_of(layer) is not None)  # a kink's lines are not parallel
             depth.append(own + max((depth[source] for source in layer.sources), default=0))
             mixed.append((isinstance(layer, Dense) and depth[-1] > 0) or any(mixed[s] for s in layer.sources))
+        read = {source for index in self.nonlinear for source in self.tape.layers[index].sources}
         return {
             index
-            for index in self.maps
+            for index in {*read, self.output}
             if mixed[index] and 2 <= depth[index] <= NARROWED_DEPTH
             if self.tape.layers[index].width <= NARROWED_WIDTH
         }
@@ -105,7 +106,7 @@ class Pass:
         self.narrowed = 0  # rows, as a measure of the work done
         undefined = Undefined(tape, instance, len(lo))
         for index, layer in enumerate(tape.layers[1:], 1):
-            if isinstance(layer, LINEAR):
+            if is_fused(layer):
                 undefined.follow(index, layer, [])
                 continue
             bands = [self._band(source) for source in layer.sources]
@@ -212,7 +213,8 @@ class Pass:
 
     def _relax(self, index: int, bands: list[_Band], ranges: list[Range]) -> None:
         layer = self._backward.tape.layers[index]
-        relaxation = relax(layer, ranges, self._instance, self._backward.tape.rounding)
+        given = ranges, self._instance, self._backward.tape.rounding
+        relaxation = scaled_sum(layer, *given) if isinstance(layer, Sum) else relax(layer, *given)
         slopes, middle, radius, lo, hi = relaxation
         rows = None
         for slope, band in zip(slopes, bands, strict=False):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nnoa.analysis.enclosure.relax import Planes, Range
 from nnoa.analysis.tape.functions import RELU
-from nnoa.analysis.tape.layers import Bend, Larger, Layer
+from nnoa.analysis.tape.layers import Bend, Larger, Layer, Sum, pick
 
 
 class Lines(NamedTuple):
@@ -45,6 +45,19 @@ class Lines(NamedTuple):
 def kink_of(layer: Layer) -> int | None:
     """The source whose sign alone decides which linear piece a layer is on."""
     return layer.sources[-1] if isinstance(layer, Bend | Larger) and layer.curve is RELU else None
+
+
+def scaled_sum(layer: Sum, ranges: list[Range], instance: Tensor | None, rounding: float) -> Planes:
+    """The planes of a sum whose scales differ by instance, so that no map can hold it. They are exact."""
+    one = torch.ones_like(ranges[0][0])
+    slopes = tuple(one if scale is None else pick(scale, instance) * one for scale in layer.scales)
+    lo = hi = middle = 0 * one if layer.offset is None else pick(layer.offset, instance) * one
+    size = middle.abs()
+    for slope, ends in zip(slopes, ranges, strict=True):
+        least, most = torch.stack(ends).mul_(slope).aminmax(dim=0)
+        lo, hi, size = lo + least, hi + most, size + torch.maximum(most, -least)
+    radius = size * (rounding * (1 + len(slopes)))
+    return Planes(slopes, middle, radius, lo - radius, hi + radius)
 
 
 def first_lines(layer: Layer, relaxation: Planes, ranges: list[Range], noises: list[Tensor]) -> Lines:

@@ -14,7 +14,7 @@ WASTE = 16  # beyond the first limit, fused matrices may be this much larger tha
 
 @dataclass(frozen=True, eq=False)
 class Map:
-    """A layer as an affine function of its *origins*: the inputs and the nonlinear layers."""
+    """A layer as an affine function of its *origins*: the inputs, and the layers that are not fused."""
 
     matrices: dict[int, Tensor]  # by origin, [its width, width]
     offset: Tensor  # [instances, width]
@@ -34,34 +34,37 @@ class Map:
 
 
 def fuse(tape: Tape) -> dict[int, Map] | None:
-    """The maps of the outputs and of what the nonlinear layers read.
+    """The maps of the outputs and of what the origins read.
 
-    None if they would be wastefully large, or if the instances differ in more than their offsets.
+    None if they would be wastefully large, or if the instances differ in their matrices.
     """
-    if not all(map(_is_shared, tape.layers)) or not _is_affordable(tape):
+    if any(isinstance(layer, Dense) and not is_fused(layer) for layer in tape.layers) or not _is_affordable(
+        tape
+    ):
         return None
     maps: list[Map] = []
     for index, layer in enumerate(tape.layers):
-        if isinstance(layer, LINEAR):
+        if is_fused(layer):
             maps.append(_extended(tape, layer, [maps[source] for source in layer.sources]))
         else:
             same = {index: torch.eye(layer.width, dtype=tape.dtype, device=tape.device)}
             zero = _zeros(tape, 1, layer.width)
             maps.append(Map(same, zero, same, zero, 1.0))
-    read = {source for layer in tape.layers if not isinstance(layer, LINEAR) for source in layer.sources}
+    read = {source for layer in tape.layers if not is_fused(layer) for source in layer.sources}
     return {index: maps[index] for index in sorted({*read, len(maps) - 1})}
 
 
-def _is_shared(layer: Layer) -> bool:
+def is_fused(layer: Layer) -> bool:
+    """Linear, and the same for all instances but for its offset."""
     factors = layer.scales if isinstance(layer, Sum) else (layer.which,) if isinstance(layer, Dense) else ()
-    return all(factor is None or len(factor) == 1 for factor in factors)
+    return isinstance(layer, LINEAR) and all(factor is None or len(factor) == 1 for factor in factors)
 
 
 def _is_affordable(tape: Tape) -> bool:
     origins: list[set[int]] = []
     fused = own = 0
     for index, layer in enumerate(tape.layers):
-        linear = isinstance(layer, LINEAR)
+        linear = is_fused(layer)
         origins.append(set().union(*(origins[source] for source in layer.sources)) if linear else {index})
         fused += layer.width * sum(tape.layers[origin].width for origin in origins[-1])
         own += layer.width * (layer.matrices.shape[1] if isinstance(layer, Dense) else 1)

@@ -101,8 +101,9 @@ def _run_by_curvature(search: Search, convexity: Convexity) -> None:
             convexity.review(search)
             return
     except ConvexityViolated as violation:
+        if convexity.holds:  # Otherwise no tangent has been trusted, and a head start's bound stands.
+            search.tracker.withdraw_bound()
         convexity.refute(violation)
-        search.tracker.withdraw_bound()
     _run(NONCONVEX, search)
 
 

@@ -27,7 +27,7 @@ class Bounder:
         self.effort = Effort(statement, self._backward)
 
     @torch.inference_mode()
-    def bound(self, boxes: Boxes, cutoffs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def bound(self, boxes: Boxes, cutoffs: np.ndarray, thorough: bool) -> tuple[np.ndarray, np.ndarray]:
         """Raise their bounds, clip them, and say where to split them. Returns `plans.candidates`."""
         statement, lineariser, tape = self._statement, self._lineariser, self._statement.tape
         frame, has_rows, run = Frame(statement, boxes.lo, boxes.hi), statement.shape[0] > 0, None
@@ -61,7 +61,8 @@ class Bounder:
             if (extra := blame.unpriced(weights, misses, hi - lo, lack)).any():
                 errors = as_array(run.below(tape.tensor(weights + extra), torch.zeros_like(frame.lo), 0)[1])
         boxes.blame = blame.by_column(statement, boxes, errors, point, lack)
-        candidates = plans.candidates(statement, boxes, point, lps, lineariser.origin)
+        hopeful = np.flatnonzero(boxes.bound < (np.inf if thorough else own(cutoffs, store)))
+        candidates = plans.candidates(statement, boxes, hopeful, point, lps, lineariser.origin)
         if statement.curved:
             self._shrinker.by_planes(boxes, *lineariser.planes(lps))
         self.effort.count(store, run.narrowed if run else 0, found.pivots)

@@ -13,7 +13,7 @@ from nnoa.search.splitting.frame import as_array
 from nnoa.search.splitting.simplex import Programs
 from nnoa.search.splitting.statement import Statement
 
-MENDED, MENDING_STEPS = 16, 3  # points of one store, in a batch of its own
+MENDED, MENDING_STEPS = 16, 3  # points of a batch, which its stores share
 
 
 def measure(statement: Statement, w: np.ndarray, store: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,10 +33,14 @@ def misses(statement: Statement, activity: np.ndarray, store: np.ndarray) -> np.
 
 
 def candidates(
-    statement: Statement, boxes: Boxes, point: np.ndarray, lps: Programs, origin: np.ndarray
+    statement: Statement,
+    boxes: Boxes,
+    hopeful: np.ndarray,
+    point: np.ndarray,
+    lps: Programs,
+    origin: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each box's middle and its LP's point, and the most hopeful of those mended; and their stores."""
-    hopeful = np.flatnonzero(boxes.bound < np.inf)
+    """The middles and the LPs' points of the `hopeful` boxes, and the best of those mended; and their stores."""
     points, store = [point[hopeful], boxes.middle[hopeful]], boxes.store[hopeful]
     if statement.jumps:  # a threshold may lie on a variable's own bound
         lo, hi, lb, ub = boxes.lo[hopeful], boxes.hi[hopeful], statement.lb[store], statement.ub[store]
@@ -44,7 +48,7 @@ def candidates(
         points += [np.where(on_lo, lo, np.where(on_hi, hi, each)) for each in points]
     store = np.tile(store, len(points))
     if len(hopeful) and (statement.curved or (len(origin) and not statement.whole.all())):
-        counts = np.full(statement.stores, MENDED)
+        counts = np.full(statement.stores, max(MENDED // len(np.unique(store)), 2))
         best = leading(hopeful[boxes.bound[hopeful].argsort()], boxes.store, counts)
         points.append(_mended(statement, lps.some(best), origin, point[best], boxes.store[best]))
         store = np.r_[store, boxes.store[best]]

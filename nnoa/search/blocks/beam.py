@@ -38,7 +38,7 @@ def search(
 ) -> Choice:
     """The boxes' groups are the cells. A store is finished if no choice is better by its `gap`."""
     layout, count = market.layout, int(boxes.group.max()) + 1
-    bound, finished = np.full(len(gap), -inf), np.zeros(len(gap), bool)
+    bound, (finished, found) = np.full(len(gap), -inf), np.zeros((2, len(gap)), bool)
     setting, taken = boxes.setting[one_of_each(boxes.group, count)[1]], boxes.used.new_zeros(count + 1)
     own = layout.varying % layout.rhs.shape[1] == torch.arange(layout.varying.shape[1], device=taken.device)
     asked = market.cover.present(setting) & host(layout.by_store((~own.all(1)).long()) == 0)
@@ -54,14 +54,13 @@ def search(
         stores = layout.tensor(np.flatnonzero(asked))
         best, dropped, picks = _beam(start[stores], rises[stores], bounds, width)
         best, dropped = host(torch.stack([best, dropped]))
-        bound[asked] = np.minimum(best, dropped)
+        bound[asked] = np.maximum(bound[asked], np.minimum(best, dropped))
         finished[asked] = done = (best > -inf) & (dropped >= np.minimum(best - gap[asked], cutoff[asked]))
-        chosen = cells[stores].gather(2, picks[..., None])[layout.tensor(done & (best < cutoff[asked]))]
-        taken[chosen] = True
+        found[asked] = done & (best < cutoff[asked])
+        taken[cells[stores].gather(2, picks[..., None])[layout.tensor(found[asked])]] = True
         asked &= ~finished
-    found = torch.bincount(layout.store[block], taken[:-1].to(table.dtype), len(gap)) > 0
     alone = torch.bincount(block)[block] == 1
-    return Choice(bound, taken[:-1] | (alone & found[layout.store[block]]), finished)
+    return Choice(bound, taken[:-1] | (alone & layout.tensor(found)[layout.store[block]]), finished)
 
 
 def _sums(

@@ -40,7 +40,7 @@ def candidates(
     lps: Programs,
     origin: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The middles and the LPs' points of the `hopeful` boxes, and the best of those mended; and their stores."""
+    """The middles and LP points of the `hopeful` boxes, and the best of those mended; and their stores."""
     points, store = [point[hopeful], boxes.middle[hopeful]], boxes.store[hopeful]
     if statement.jumps:  # a threshold may lie on a variable's own bound
         lo, hi, lb, ub = boxes.lo[hopeful], boxes.hi[hopeful], statement.lb[store], statement.ub[store]

@@ -57,8 +57,8 @@ def survey(
         constraints=(),
         parameters=parameters,
     )
-    found = registry.runner.survey(form, prove)
-    lo = np.where(np.abs(found.lo) < _USEFUL, found.lo, -np.inf)
-    hi = np.where(np.abs(found.hi) < _USEFUL, found.hi, np.inf)
+    seen = registry.runner.survey(form, prove)
+    lo = np.where(np.abs(seen.lo) < _USEFUL, seen.lo, -np.inf)
+    hi = np.where(np.abs(seen.hi) < _USEFUL, seen.hi, np.inf)
     room = _PADDING * np.nan_to_num(np.abs([lo, hi]), posinf=0.0).max(0)
-    return Survey(lo - room, hi + room, found.convex, found.concave, found.obstacle)
+    return Survey(lo - room, hi + room, seen.convex, seen.concave, seen.obstacle)

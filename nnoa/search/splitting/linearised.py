@@ -15,7 +15,7 @@ class Lineariser:
 
     def __init__(self, statement: Statement) -> None:
         self._statement, curved = statement, statement.curved
-        side, self._curved = np.isfinite([statement.hi, statement.lo]).any(1)[:, :curved].nonzero()
+        side, self._curved = np.nonzero(np.isfinite([statement.hi, statement.lo])[..., :curved].any(1))
         self._floored = side == 1
         self.origin = np.r_[self._curved, curved : statement.shape[0]]  # the statement's row behind each
 

@@ -93,7 +93,7 @@ class Statement:
             sums=sums,
             lb=np.hstack([lb, least - slack * ~whole]),
             ub=np.hstack([ub, greatest + slack * ~whole]),
-            whole=np.r_[seated(form.integer).all(0)[free], whole],
+            whole=np.r_[seated(form.integer)[:, free].all(0), whole],
             cost=np.hstack([cost[:, free], zeros]),
             constant=aim * np.array([each.constant for each in stores.forms])[seat] + (cost * fixed).sum(1),
             matrix=matrix,

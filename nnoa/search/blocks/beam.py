@@ -18,7 +18,10 @@ from nnoa.search.blocks.pricing import Market
 
 WIDTHS = 32, 512
 MOST_ENTRIES = 30_000_000  # that a store's search may add up, which takes as long as a small MILP
+HELD = 2_000_000  # entries in one step, of all the stores that take it together
+ON_A_DEVICE = 32  # times as many
 ROUNDING = 1e-13
+FREE, BARRED = -2, -1  # cells that pad: the one choice of a block that is not there, and any other
 
 
 class Choice(NamedTuple):
@@ -39,28 +42,35 @@ def search(
     """The boxes' groups are the cells. A store is finished if no choice is better by its `gap`."""
     layout, count = market.layout, int(boxes.group.max()) + 1
     bound, (finished, found) = np.full(len(gap), -inf), np.zeros((2, len(gap)), bool)
-    setting, taken = boxes.setting[one_of_each(boxes.group, count)[1]], boxes.used.new_zeros(count + 1)
+    setting, taken = boxes.setting[one_of_each(boxes.group, count)[1]], boxes.used.new_zeros(count + 2)
     own = layout.varying % layout.rhs.shape[1] == torch.arange(layout.varying.shape[1], device=taken.device)
     asked = market.cover.present(setting) & host(layout.by_store((~own.all(1)).long()) == 0)
     affordable = count * (layout.rhs.shape[1] + len(prices)) <= MOST_ENTRIES / 10 * asked.sum()
     if layout.varying.shape[1] < layout.varying_rows or not affordable:
-        return Choice(bound, taken[:-1], finished)
+        return Choice(bound, taken[:count], finished)
     table, limits, bounds = _sums(market, boxes, setting, priced, prices, steady_prices)
     block = layout.block[setting]
-    start, rises, cells = _arranged(market, block, table, limits, bounds)
+    start, rise = _rises(market, block, table, limits, bounds)
+    if (
+        cells := _arranged(market, block, rise[:count, 0], MOST_ENTRIES // WIDTHS[0] // rise.shape[1])
+    ) is None:
+        return Choice(bound, taken[:count], finished)
+    held = HELD * (1 if rise.device.type == "cpu" else ON_A_DEVICE)
     for width in WIDTHS:
-        if not asked.any() or width * rises[0].numel() > MOST_ENTRIES:
+        step = width * cells.shape[2] * rise.shape[1]
+        if not asked.any() or step * cells.shape[1] > MOST_ENTRIES:
             break
-        stores = layout.tensor(np.flatnonzero(asked))
-        best, dropped, picks = _beam(start[stores], rises[stores], bounds, width)
+        turns = layout.tensor(np.flatnonzero(asked)).split(max(held // step, 1))
+        beams = [_beam(start[stores], rise, cells[stores], bounds, width) for stores in turns]
+        best, dropped, chosen = map(torch.cat, zip(*beams, strict=True))
         best, dropped = host(torch.stack([best, dropped]))
         bound[asked] = np.maximum(bound[asked], np.minimum(best, dropped))
         finished[asked] = done = (best > -inf) & (dropped >= np.minimum(best - gap[asked], cutoff[asked]))
         found[asked] = done & (best < cutoff[asked])
-        taken[cells[stores].gather(2, picks[..., None])[layout.tensor(found[asked])]] = True
+        taken[chosen[layout.tensor(found[asked])]] = True
         asked &= ~finished
     alone = torch.bincount(block)[block] == 1
-    return Choice(bound, taken[:-1] | (alone & layout.tensor(found)[layout.store[block]]), finished)
+    return Choice(bound, taken[:count] | (alone & layout.tensor(found)[layout.store[block]]), finished)
 
 
 def _sums(
@@ -97,35 +107,45 @@ def _sums(
     return torch.cat(columns, 1).nan_to_num(-inf, inf, -inf), torch.cat(limits, 1), 2 * len(aims)
 
 
-def _arranged(
+def _rises(
     market: Market, block: Tensor, table: Tensor, limits: Tensor, bounds: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The least sums [S, J]; what the cells of the blocks that have a choice add, [S, D, C, J]; and
-    which cells those are, or -1. Blocks whose choice is the clearest come first."""
+) -> tuple[Tensor, Tensor]:
+    """The least sums [S, J], and what each cell adds [cells + 2, J]. Tests that no choice can fail go."""
     layout, width = market.layout, table.shape[1]
     lowest = table.new_zeros(layout.count, width)
     lowest.scatter_reduce_(0, block[:, None].expand_as(table), table, "amin", include_self=False)
     noise = ROUNDING * lowest.abs().nan_to_num(0, 0, 0)
     start = (-limits).index_add_(0, layout.store, lowest - noise).nan_to_num(-inf, inf, -inf)
     rise = (table - lowest[block]).masked_fill(~lowest.isfinite()[block], 0)
-    rank = places(rise[:, 0], block, layout.count)
-    regret = least(rise[:, 0].clamp(max=1e300).masked_fill(rank == 0, inf), block, layout.count)
-    depth = places((-regret).nan_to_num(inf, inf, inf), layout.store, len(limits))[block]
+    matters = (rise > 0).any(0) | (start > 0).any(0) | (torch.arange(width, device=rise.device) < bounds)
+    rise = torch.cat([rise, rise.new_zeros(2, width)])
+    rise[BARRED] = inf
+    return start[:, matters], rise[:, matters]
+
+
+def _arranged(market: Market, block: Tensor, rise: Tensor, most: int) -> Tensor | None:
+    """[S, D, C]: the cells of the blocks that have a choice, the clearest first. None if D * C > most."""
+    layout, rank = market.layout, places(rise, block, market.layout.count)
+    regret = least(rise.clamp(max=1e300).masked_fill(rank == 0, inf), block, layout.count)
+    depth = places((-regret).nan_to_num(inf, inf, inf), layout.store, len(layout.rhs))[block]
     (open_,) = regret[block].isfinite().nonzero(as_tuple=True)
     at = layout.store[block[open_]], depth[open_], rank[open_]
-    shape = len(limits), *(int(place.max()) + 1 if len(place) else 1 for place in at[1:])
-    matters = (rise > 0).any(0) | (start > 0).any(0) | (torch.arange(width, device=rise.device) < bounds)
-    rises, cells = rise.new_full((*shape, int(matters.sum())), inf), block.new_full(shape, -1)
-    rises[:, :, 0] = 0.0
-    rises[at], cells[at] = rise[open_][:, matters], open_
-    return start[:, matters], rises, cells
+    blocks, choices = (int(place.max()) + 1 if len(place) else 1 for place in at[1:])
+    if blocks * choices > most:
+        return None
+    cells = block.new_full((len(layout.rhs), blocks, choices), BARRED)
+    cells[:, :, 0] = FREE
+    cells[at] = open_
+    return cells
 
 
-def _beam(start: Tensor, rises: Tensor, bounds: int, width: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The best choice's worth [S], a bound on those that were dropped, and its cells' places [S, D]."""
+def _beam(
+    start: Tensor, rise: Tensor, cells: Tensor, bounds: int, width: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The best choice's worth [S], a bound on those that were dropped, and its cells [S, D]."""
     sums, dropped, steps = start[:, None], torch.full_like(start[:, 0], inf), []
-    for rise in rises.unbind(1):
-        sums = (sums[:, :, None] + rise[:, None]).flatten(1, 2)
+    for choices in cells.unbind(1):
+        sums = (sums[:, :, None] + rise[choices][:, None]).flatten(1, 2)
         worth = sums[..., :bounds].amax(2).nan_to_num_(inf, inf, -inf)
         worth.masked_fill_((sums[..., bounds:] > 0).any(2), inf)
         worth, kept = worth.topk(min(width + 1, worth.shape[1]), largest=False)
@@ -136,6 +156,6 @@ def _beam(start: Tensor, rises: Tensor, bounds: int, width: int) -> tuple[Tensor
     place, picks = torch.zeros_like(kept[:, :1]), []
     for kept in reversed(steps):
         place = kept.gather(1, place)
-        picks.append(place % rises.shape[2])
-        place = place // rises.shape[2]
-    return worth[:, 0], dropped, torch.cat(picks[::-1], 1)
+        picks.append(place % cells.shape[2])
+        place = place // cells.shape[2]
+    return worth[:, 0], dropped, cells.gather(2, torch.stack(picks[::-1], 1))[..., 0]

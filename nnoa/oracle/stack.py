@@ -26,6 +26,8 @@ from nnoa.oracle.joint import JointReader
 from nnoa.oracle.lazy import lazy
 from nnoa.oracle.structure import Structure, analyse
 
+MAPPED_BY_A_LOOP = "There is a performance drop because we have not yet implemented the batching rule"
+
 
 class _Stacked(Prepared):
     """A function of u [B, S * k] and contexts [B, S, ...]. `graph` takes rows of any contexts together."""
@@ -47,7 +49,9 @@ class _Stacked(Prepared):
             return self._graph(*rows).reshape(len(u), -1)
         if self._mapped is not None:
             try:
-                with warnings.catch_warnings(action="ignore"):  # that an operation is mapped by a loop
+                # Only that warning: filters are shared with the caller's thread, which may keep this one.
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", MAPPED_BY_A_LOOP)
                     return self._mapped(*parts).flatten(1)
             except Exception:
                 self._mapped = None

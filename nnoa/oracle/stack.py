@@ -5,7 +5,9 @@ The faithful copy runs under `vmap`, which shows it one problem's rows, or else 
 """
 
 import warnings
+import weakref
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,11 +16,12 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from nnoa.graph.split import unsplit
 from nnoa.model.form import CallForm, Invocation, StandardForm
 from nnoa.modules.kernel import Kernel, Meter
-from nnoa.modules.layout import Layout
+from nnoa.modules.layout import Layout, leaves
 from nnoa.modules.prepare import Prepared
 from nnoa.oracle.call import Call
 from nnoa.oracle.grouping import Partitions, pattern, rows_of
@@ -37,8 +40,8 @@ class _Stacked(Prepared):
         self._one, self._count, self._graph = one, count, graph
         self.layout, self.replay = Layout(..., ((count * one.layout.size,),)), None
         self.row_bytes = count * one.row_bytes
-        # What a module stores under `vmap` is of no use outside it.
-        self._mapped = torch.vmap(one.twin(), 1, 1) if graph is None else None
+        self._mapped = one.twin() if graph is None else None  # what `vmap` leaves in it does no harm
+        self._tried: set[int] = set()  # numbers of rows
         if graph is not None:
             self.gradient_error, self.custom_backward = None, False
 
@@ -48,16 +51,33 @@ class _Stacked(Prepared):
             rows = (part.reshape(len(u) * self._count, *part.shape[2:]) for part in parts)
             return self._graph(*rows).reshape(len(u), -1)
         if self._mapped is not None:
-            try:
-                # Only that warning: filters are shared with the caller's thread, which may keep this one.
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", MAPPED_BY_A_LOOP)
-                    return self._mapped(*parts).flatten(1)
-            except Exception:
-                self._mapped = None
+            # Only that warning: filters are shared with the caller's thread, which may keep this one.
+            with suppress(Exception), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", MAPPED_BY_A_LOOP)
+                if len(u) in self._tried or not _keeps_tensors(self._mapped, [part[:, 0] for part in parts]):
+                    self._tried.add(len(u))
+                    return torch.vmap(self._mapped, 1, 1)(*parts).flatten(1)
+            self._mapped = None
         return torch.cat(
             [self._one(*own) for own in zip(*(part.unbind(1) for part in parts), strict=True)], 1
         )
+
+
+def _keeps_tensors(module: Prepared, arguments: Sequence[Tensor]) -> bool:
+    """As in the user's log or cache. One that was made under `vmap` would raise at every later use."""
+    made: list[weakref.ref[Tensor]] = []
+
+    class Noting(TorchFunctionMode):
+        def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            result, given = func(*args, **(kwargs or {})), set(map(id, args))
+            made.extend(
+                weakref.ref(t) for t in leaves(result) if isinstance(t, Tensor) and id(t) not in given
+            )
+            return result
+
+    with Noting():
+        module(*arguments)
+    return any(tensor() is not None for tensor in made)
 
 
 @dataclass(frozen=True, eq=False)

@@ -104,6 +104,19 @@ def test_plans_are_checked_however_the_module_is_written(alone, module):
     assert not alone and not [warning for warning in caught if warning.category is UserWarning]
 
 
+@pytest.mark.parametrize("hooked", [False, True])
+def test_a_module_is_mapped_unless_it_keeps_tensors(monkeypatch, alone, hooked):
+    layer, seen, mapped, vmap = torch.nn.Linear(3, 3), [], [], torch.vmap
+    layer.load_state_dict({"weight": torch.eye(3), "bias": torch.zeros(3)})
+    if hooked:
+        layer.register_forward_hook(lambda layer, x, y: seen.append(y.detach()))
+    monkeypatch.setattr(torch, "vmap", lambda *args: mapped.append(args) or vmap(*args))
+    results = build(lambda x, target: bowl(layer(x), target)).solve_batch(stores(8), workers=1)
+    assert_solved(results, stores(8), bowl)
+    assert not alone and bool(mapped) != hooked
+    assert not hooked or torch.cat(seen).max() >= max(result.x.max() for result in results)
+
+
 def test_a_branch_on_the_context_is_taken_for_each_store():
     def either(x, target):
         return bowl(x, target) if target[0, 0] > 2 else softplus(bowl(x, 4 - target))

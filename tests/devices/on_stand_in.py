@@ -11,6 +11,8 @@ from torch import nn
 
 import nnoa
 from nnoa.modules import prepare
+from nnoa.search.cohort import run as cohort
+from nnoa.search.splitting.tree import Tree
 from tests.devices import stand_in
 from tests.devices.stand_in import DEVICE, counts
 from tests.hard_cases.test_as_given import LEVELS, Revenue
@@ -222,6 +224,36 @@ def test_transfers_grow_with_the_rounds_and_not_with_the_stores(place, dense):
         assert [result.objective for result in results] == approx(on_cpu * copies, rel=2e-4)
         transfers.append(counts["downloads"] + counts["uploads"])
     assert transfers[1] <= 1.25 * transfers[0]
+
+
+@pytest.mark.parametrize("place, has_float64", [(stay, True), (move, True), (stay, False)])
+def test_a_cohort_is_split_together(request, monkeypatch, place, has_float64):
+    """Eight stores, and then each of them sixteen times. The context both shifts and scales."""
+    if not has_float64:
+        request.getfixturevalue("like_mps")
+
+    def height(net, x, context):
+        return net(3 * x + context[..., :1])[..., 0] * context[..., 1] + torch.sin(3 * x.sum(-1)) / 2
+
+    net, problem, totals, advance = network(2, nn.Tanh), nnoa.Problem(), [], Tree.advance
+    monkeypatch.setattr(cohort, "MORE_GLANCES", 30)  # A store that no chord refutes goes on alone.
+    monkeypatch.setattr(Tree, "advance", lambda tree: counts.update(rounds=1) or advance(tree))
+    x, placed = problem.variable("x", 2, lb=-2, ub=2, integer=[True, False]), place(net)
+    problem.add(x.sum() <= 1.5)
+    context = problem.parameter("context", np.ones(2))
+    problem.maximize(1 + nnoa.call(lambda x, context: height(placed, x, context), x, context))
+    contexts = np.random.default_rng(0).uniform(0.5, 2, (8, 2))
+    points = grid(range(-2, 3), np.linspace(-2, 2, 2001))
+    points = points[points.sum(1) <= 1.5]
+    best = [1 + height(net, points, torch.tensor(c).float()).max().item() for c in contexts]
+    for copies in 1, 16:
+        counts.clear()
+        results = problem.solve_batch([{"context": c} for c in contexts] * copies, device=DEVICE, workers=1)
+        assert {(result.status, result.history[-1].phase) for result in results} == {("optimal", "splitting")}
+        assert [result.objective for result in results] == approx(best * copies, rel=2e-4)
+        totals.append([counts["downloads"] + counts["uploads"], counts["rounds"]])
+    more_transfers, more_rounds = np.diff(totals, axis=0)[0]
+    assert more_transfers <= 50 * more_rounds and more_rounds <= 16
 
 
 @pytest.mark.parametrize("place", [stay, move])

@@ -35,7 +35,7 @@ class ModuleRunner:
                 return Survey(np.full(size, -np.inf), np.full(size, np.inf), convex, concave)
         wiring = oracle.wiring
         rows = wiring.combine(form.output_matrix, wiring.outputs)
-        lo, hi = wiring.ranges(rows, form.lb, form.ub)
+        lo, hi = wiring.ranges(wiring.tape(rows), form.lb, form.ub)
         obstacle = None if np.isfinite([lo, hi]).all() else wiring.tape(rows).tape.obstacle
         return Survey(lo, hi, convex, concave, obstacle or "")
 

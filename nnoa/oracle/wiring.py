@@ -81,9 +81,8 @@ class Wiring:
     def is_whole(self, inputs: np.ndarray) -> np.ndarray:
         return np.isin(inputs, self._whole)
 
-    def ranges(self, targets: np.ndarray, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest of flat values over a box of the variables, from one enclosure."""
-        found = self.tape(targets)
+    def ranges(self, found: Instances, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest of a `tape`'s values over a box of the variables, from one enclosure."""
         tape, matrix = found.tape, self.matrix_of(found.inputs[0])
         rising, falling = matrix.multiply(matrix > 0), matrix.multiply(matrix < 0)
         for side in rising, falling:

@@ -14,7 +14,7 @@ def finite_box(search: Search) -> tuple[np.ndarray, np.ndarray] | None:
     if np.isfinite(ub - lb).all():
         return lb, ub
     wiring, count = search.oracle.wiring, len(lb)
-    lo, hi = wiring.ranges(wiring.outputs, lb, ub)
+    lo, hi = wiring.ranges(wiring.tape(wiring.outputs), lb, ub)
     matrix = sp.hstack([form.matrix, form.output_matrix], format="csr")
     whole, tolerance = np.append(form.integer, np.zeros(len(lo), bool)), search.options.feasibility_tol
     polytope = Polytope(np.append(lb, lo), np.append(ub, hi), whole, matrix, form.row_lo, form.row_hi)

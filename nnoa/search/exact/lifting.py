@@ -22,6 +22,7 @@ from nnoa.search.exact.effort import Meter
 from nnoa.search.exact.master import RescaledMaster
 from nnoa.search.exact.tangents import PieceCuts
 
+LARGEST_LP = 1_000_000  # entries. Beyond it the neurons give only planes, which are worth it for a first bound
 MAX_WEIGHTS = 6_000_000  # beyond it the outputs get only their ranges
 MAX_LEVERAGE = 1e6  # CBC and HiGHS were seen to lose optima from about 1e10
 
@@ -187,9 +188,9 @@ class Lifting:
         ranges = Ranges.of_box(neurons, lb, ub)
         if len(self._targets):
             wiring = search.oracle.wiring
-            found = wiring.tape(values := wiring.outputs[self._targets])
-            if count_weights(found.tape) <= MAX_WEIGHTS:
+            found = wiring.tape(wiring.outputs[self._targets])
+            if count_weights(found.tape) <= (LARGEST_LP if search.tracker.bound > -np.inf else MAX_WEIGHTS):
                 neurons = unfold(found.tape, wiring.matrix_of(found.inputs[0]), search.tracker.checkpoint)
                 return neurons, Ranges.of_box(neurons, lb, ub)
-            ranges.columns[:, neurons.one + 1 :] = wiring.ranges(values, lb, ub)
+            ranges.columns[:, neurons.one + 1 :] = wiring.ranges(found, lb, ub)
         return neurons, ranges

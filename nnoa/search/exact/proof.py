@@ -9,11 +9,10 @@ from nnoa.master.protocol import Outcome, Settings
 from nnoa.search.context import Search
 from nnoa.search.exact import narrowing, plans
 from nnoa.search.exact.effort import lp_seconds, node_seconds
-from nnoa.search.exact.lifting import Lifting
+from nnoa.search.exact.lifting import LARGEST_LP, Lifting
 from nnoa.search.exact.master import RescaledMaster
 
 PLANES_FIRST = 50_000  # entries: the full LP may take a while
-LARGEST_LP = 1_000_000
 FIRST_BUDGET, GROWTH = 0.3, 3.0  # seconds of a MILP, and the factor after each that does not end
 OVERRUN = 10  # times its budget: the clock ends a solve whose cost was so misjudged
 FEWEST_NODES = 50  # that a MILP is started for

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import torch
 
+from nnoa import heap
 from nnoa.analysis.tape.alike import Group, Matching, Share, fan_out, operands
 from nnoa.analysis.tape.functions import RELU
 from nnoa.analysis.tape.layers import Bend, Dense, Gather, Product, Select, Tape, Total, Unknown
@@ -46,7 +46,7 @@ def build_tapes(
     They start from the circuit's inputs, or from the elements `cut`. The elements `whole` take whole values
     only. `rounding` is the machine epsilon of the module as the user runs it.
     """
-    _steady_heap()
+    heap.steady()
     matching = Matching(circuit, cut, targets, part)
     is_whole = np.zeros(circuit.size, bool)
     is_whole[whole] = True
@@ -54,15 +54,6 @@ def build_tapes(
         _Builder(group, matching.position, is_whole[group.inputs].all(0), dtype, device).build(rounding)
         for group in matching.groups()
     ]
-
-
-@cache
-def _steady_heap() -> None:
-    """glibc keeps freed memory up to twice the largest block that it has unmapped, 32 MB at most.
-
-    Without this block, never touched, a third of each pass over a tape is page faults.
-    """
-    torch.empty(30_000_000, dtype=torch.uint8, device="cpu")
 
 
 class _Builder:

@@ -15,6 +15,7 @@ import numpy as np
 from nnoa.graph.lowering.curves import Curve
 
 VALUE = np.dtype([("id", np.intp), ("scale", float), ("offset", float)])
+BYTES = np.dtype((np.void, VALUE.itemsize))  # NumPy copies records field by field, and these at once
 
 
 class Kind(Enum):
@@ -119,5 +120,5 @@ def side_by_side(*columns: np.ndarray) -> np.ndarray:
     """Broadcast values and stack them along a new last axis."""
     made = np.empty((len(columns), *np.broadcast(*columns).shape), VALUE)
     for index, column in enumerate(columns):
-        made[index] = column
+        made.view(BYTES)[index] = np.asarray(column).view(BYTES)
     return made.transpose(*range(1, made.ndim), 0)  # NumPy reduces a short axis faster if it is outermost

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from nnoa import heap
 from nnoa.master.session import Session
 from nnoa.model.form import StandardForm
 from nnoa.options import Options
@@ -39,7 +40,7 @@ def solve_together(
     Any other is for a solve of its own, which is where faults are met and reported.
     """
     fitting = np.array([pattern.fits(form) for form in forms])
-    with Session(options.solver, options.seed, options.threads, stop) as session:
+    with heap.roomy(), Session(options.solver, options.seed, options.threads, stop) as session:
         while fitting.any():
             # A stand-in keeps the count the same, and with it the analysis.
             seated = [

@@ -19,8 +19,6 @@ DENSE_ROWS = 200
 STEPS = 80
 SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
-Pair = tuple[Tensor, Tensor]  # for the columns [N, P], and for the rows' slacks [S, R, 2]
-
 
 class Mixture(NamedTuple):
     weights: Tensor  # [N, P]
@@ -43,67 +41,111 @@ def mix(
     Each block is of a `store` [N]. A column adds usage [N, Q, P] to the flat `rows` [N, Q], which may not
     pass, or must `equal`, rhs [S, R]. All should be in units of about one block's range.
     """
-    live, system = cost.isfinite(), _System(rows, store, *rhs.shape)
-    mask, cost = live.to(cost.dtype), cost.masked_fill(~live, 0)
-    columns, sides = system.by_store(mask.sum(1)), cost.new_tensor([1.0, -1.0])
-    count = columns + 2 * rhs.shape[1]
-    slack_cost = torch.stack([PENALTY * equal.to(cost.dtype), torch.full_like(rhs, PENALTY)], -1)
+    system, table = _System(rows, *rhs.shape), _Table(cost, store, *rhs.shape)
+    sides, columns = cost.new_tensor([[1.0], [-1.0]]), table.count - 2 * rhs.shape[1]
+    slack_cost = torch.stack([PENALTY * equal.to(cost.dtype), torch.full_like(rhs, PENALTY)], 1)
     prices = (~equal).to(cost.dtype) / 2
-    reduced = cost + (prices.take(rows)[:, None] @ usage)[:, 0]
-    reduced = (reduced - reduced.masked_fill(~live, torch.inf).amin(1, True) + 1).masked_fill(~live, 1)
-    weights = mask / reduced
-    weights = weights / weights.sum(1, True)
-    slack_reduced = slack_cost + prices[..., None] * sides
-    slacks = (system.total((weights[:, None] * usage).sum(2)) - rhs).abs().add(1)[..., None] / slack_reduced
+    # Each operation has a fixed cost, so the steps work in place, through views that are made once.
+    point, step = table.mask.new_ones(2, *table.mask.shape), table.mask.new_zeros(2, *table.mask.shape)
+    primal, dual, primal_step, dual_step, ratio, aim = map(table.views, (*point, *step, *step.clone()))
 
+    def unmet(right: Tensor, x: _Views, usage: Tensor) -> Tensor:
+        return system.added(right - x.under + x.over, (x.columns * usage).sum(2), -1)
+
+    reduced = cost[:, None] + prices.take(rows)[:, None] @ usage
+    dual.columns.copy_((reduced - reduced.amin(2, True) + 1).nan_to_num(1, 1))
+    dual.slacks.copy_(slack_cost + prices[:, None] * sides)
+    torch.div(table.mask, dual.all, out=primal.all)
+    primal.columns.div_(primal.columns.sum(2, True))
+    primal.slacks.mul_(system.added(rhs, (primal.columns * usage).sum(2), -1).abs().add(1)[:, None])
+
+    wanted, least = columns > 0, 1e-3 * gap
     for _ in range(STEPS):
         checkpoint()
-        residual = rhs - system.total((weights[:, None] * usage).sum(2)) - slacks @ sides
-        primal, dual = (weights, slacks), (reduced, slack_reduced)
-        left = system.spread(primal, dual)
-        going = (left > gap) | (residual.abs() * (1 + prices.abs())).sum(1).gt(gap) & (left > 1e-3 * gap)
-        going &= columns > 0
+        residual, left = unmet(rhs, primal, usage), table.spread(point)
+        going = wanted & torch.where(left > gap, True, (left > least) & (_cost_of(residual, prices) > gap))
         if not going.any():
             break
-        ratio, slack_ratio = weights / reduced, slacks / slack_reduced
-        whole = ratio.sum(1, True)
-        centred = usage - (usage * (ratio / whole)[:, None]).sum(2, True)
-        solve = system.factor((centred * ratio[:, None]) @ centred.mT, slack_ratio.sum(2))
-        aim = -weights, -slacks
+        torch.div(primal.all, dual.all, out=ratio.all)
+        whole, inverse = ratio.columns.sum(2, True), (point + 1e-300).reciprocal_()
+        centred = usage - (usage * ratio.columns).sum(2, True) / whole
+        solve = system.factor((centred * ratio.columns).bmm(centred.mT), ratio.under + ratio.over)
+        torch.neg(primal.all, out=aim.all)
         for corrector in False, True:
-            change = solve(system.total((aim[0][:, None] * centred).sum(2)) + aim[1] @ sides - residual)
-            rise = (centred * change.take(rows)[..., None]).sum(1).add_(aim[0].sum(1, True) / whole)
-            dual_step = rise.mul_(mask), change[..., None] * sides
-            primal_step = aim[0].addcmul(ratio, dual_step[0], value=-1), aim[1] - slack_ratio * dual_step[1]
-            forward, back = system.reach(primal, primal_step), system.reach(dual, dual_step)
+            change = solve(-unmet(residual, aim, centred))
+            rise = (centred * change.take(system.rows)).sum(1, True)
+            torch.addcdiv(rise, aim.columns.sum(2, True), whole, out=dual_step.columns)
+            torch.mul(change[:, None], sides, out=dual_step.slacks)
+            torch.addcmul(aim.all, ratio.all, dual_step.all.mul_(table.mask), value=-1, out=primal_step.all)
+            lengths = table.reach(step * inverse)
             if not corrector:
-                ahead = system.moved(primal, primal_step, forward), system.moved(dual, dual_step, back)
-                target = (system.spread(*ahead) / left).clamp(0, 1) ** 2 * left / count
-                aim = (
-                    (target[store, None] - primal_step[0] * dual_step[0]) * mask / reduced - weights,
-                    (target[:, None, None] - primal_step[1] * dual_step[1]) / slack_reduced - slacks,
-                )
-        going &= (forward + back + change.sum(1)).isfinite()
-        forward, back = (torch.where(going, 0.995 * length, 0) for length in (forward, back))
-        for step in (*primal_step, *dual_step, change):
-            step.nan_to_num_(0, 0, 0)
-        weights, slacks = system.moved(primal, primal_step, forward)
-        reduced, slack_reduced = system.moved(dual, dual_step, back)
-        weights, prices = weights / weights.sum(1, True), prices + back[:, None] * change
+                ahead = table.spread(point.addcmul(table.by_line(lengths), step))
+                target = table.by_line((ahead / left).clamp_(0, 1).square_() * left / table.count)
+                centring = target.addcmul(primal_step.all, dual_step.all, value=-1).mul_(table.mask)
+                torch.sub(centring.div_(dual.all), primal.all, out=aim.all)
+        going &= (lengths.sum(0) + change.sum(1)).isfinite()
+        lengths = torch.where(going, 0.995 * lengths, 0)
+        point.addcmul_(table.by_line(lengths), step.nan_to_num_(0, 0, 0))
+        primal.columns.div_(primal.columns.sum(2, True))
+        prices = prices.addcmul(lengths[1, :, None], change.nan_to_num_(0, 0, 0))
     # A store with no choice left needs no prices.
     excess = torch.where(
-        columns > 0,
-        ((slacks * (slack_cost > 0)) @ sides).abs().sum(1),
+        wanted,
+        (primal.under * equal - primal.over).abs().sum(1),
         torch.where(equal, rhs.abs(), -rhs).clamp(min=0).sum(1),
     )
-    return Mixture(weights, torch.where(equal, prices, prices.clamp(min=0)) * (columns > 0)[:, None], excess)
+    return Mixture(
+        primal.columns[:, 0], torch.where(equal, prices, prices.clamp(min=0)) * wanted[:, None], excess
+    )
+
+
+def _cost_of(residual: Tensor, prices: Tensor) -> Tensor:
+    return residual.addcmul(residual, prices.abs()).norm(1, 1)
+
+
+class _Views(NamedTuple):
+    all: Tensor  # [T, P]
+    columns: Tensor  # [N, 1, P]
+    slacks: Tensor  # [S, 2, R]
+    under: Tensor  # [S, R]: the first of those
+    over: Tensor
+
+
+class _Table:
+    """The variables, in T lines of P: one for each block's columns, then some for each store's slacks."""
+
+    def __init__(self, cost: Tensor, store: Tensor, stores: int, size: int) -> None:
+        self._blocks, self._stores, self._size = len(cost), stores, size
+        lines = -(-2 * size // cost.shape[1])
+        self._store = torch.cat([store, torch.arange(stores * lines, device=store.device) // lines])
+        self.mask = torch.cat([cost.isfinite().to(cost.dtype), cost.new_zeros(stores * lines, cost.shape[1])])
+        self.views(self.mask).slacks.fill_(1)
+        self._zeros, self._both = self.mask.new_zeros(stores), self._store.expand(2, -1)
+        self._longest, self._lines = self.mask.new_full((2, stores), -1), self._store[:, None]
+        self.count = self._zeros.index_add(0, self._store, self.mask.sum(1))
+
+    def views(self, whole: Tensor) -> _Views:
+        slacks = whole[self._blocks :].view(self._stores, -1)[:, : 2 * self._size].unflatten(1, (2, -1))
+        return _Views(whole, whole[: self._blocks, None], slacks, *slacks.unbind(1))
+
+    def by_line(self, each: Tensor) -> Tensor:
+        """[..., T, 1], from [..., S]."""
+        return each[..., self._lines]
+
+    def spread(self, point: Tensor) -> Tensor:
+        """[S]: the sums of primal times dual values."""
+        return self._zeros.index_add(0, self._store, torch.mul(*point).sum(1))
+
+    def reach(self, shares: Tensor) -> Tensor:
+        """[2, S]: the longest steps, up to 1, that keep positive what they change by these shares."""
+        return self._longest.scatter_reduce(1, self._both, shares.amin(2), "amin").reciprocal_().neg_()
 
 
 class _System:
-    """Adds the blocks' parts up by store and by shared row, and solves the equations of a step."""
+    """Adds the blocks' parts up by shared row, and solves the equations of a step."""
 
-    def __init__(self, rows: Tensor, store: Tensor, stores: int, size: int) -> None:
-        self._rows, self._store, self._stores, self._size = rows.flatten(), store, stores, size
+    def __init__(self, rows: Tensor, stores: int, size: int) -> None:
+        self.rows, self._flat, self._stores, self._size = rows[..., None], rows.flatten(), stores, size
         self._pairs = (rows[:, :, None] * size + rows[:, None] % size).flatten()
         if size > DENSE_ROWS:
             keys, self._pairs = self._pairs.unique(return_inverse=True)
@@ -111,30 +153,15 @@ class _System:
             self._entries = row, row - row % size + column
             self._order = _ordering(*self._entries, stores * size)
 
-    def by_store(self, parts: Tensor) -> Tensor:
-        return parts.new_zeros(self._stores).index_add_(0, self._store, parts)
-
-    def total(self, parts: Tensor) -> Tensor:
-        sums = parts.new_zeros(self._stores * self._size).index_add_(0, self._rows, parts.flatten())
-        return sums.view(self._stores, self._size)
-
-    def spread(self, first: Pair, second: Pair) -> Tensor:
-        return self.by_store((first[0] * second[0]).sum(1)) + (first[1] * second[1]).sum((1, 2))
-
-    def reach(self, point: Pair, step: Pair) -> Tensor:
-        """The longest step, up to 1, that keeps everything positive."""
-        columns, slacks = (move / (at + 1e-300) for at, move in zip(point, step, strict=True))
-        return -1 / slacks.amin((1, 2)).scatter_reduce_(0, self._store, columns.amin(1), "amin").clamp(max=-1)
-
-    def moved(self, point: Pair, step: Pair, length: Tensor) -> Pair:
-        columns = point[0].addcmul(length[self._store, None], step[0])
-        return columns, point[1].addcmul(length[:, None, None], step[1])
+    def added(self, start: Tensor, parts: Tensor, times: float) -> Tensor:
+        """[S, R], with parts [N, Q]."""
+        return start.flatten().index_add(0, self._flat, parts.flatten(), alpha=times).view_as(start)
 
     def factor(self, parts: Tensor, diagonal: Tensor) -> Callable[[Tensor], Tensor]:
         size, dense = self._size, self._size <= DENSE_ROWS
         entries = parts.new_zeros(self._stores * size * size if dense else len(self._entries[0]))
         entries.index_add_(0, self._pairs, parts.flatten())
-        diagonal = diagonal + 1e-13 * self.total(parts.diagonal(0, 1, 2))
+        diagonal = self.added(diagonal, parts.diagonal(0, 1, 2), 1e-13)
         if dense:
             lower = torch.linalg.cholesky_ex(entries.view(-1, size, size) + diagonal.diag_embed())[0]
             return lambda right: torch.cholesky_solve(right[..., None], lower)[..., 0]

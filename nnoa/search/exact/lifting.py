@@ -22,7 +22,9 @@ from nnoa.search.exact.effort import Meter
 from nnoa.search.exact.master import RescaledMaster
 from nnoa.search.exact.tangents import PieceCuts
 
-LARGEST_LP = 1_000_000  # entries. Beyond it the neurons give only planes, which are worth it for a first bound
+LARGEST_LP = (
+    1_000_000  # entries. Beyond it the neurons give only planes, which are worth it for a first bound
+)
 MAX_WEIGHTS = 6_000_000  # beyond it the outputs get only their ranges
 MAX_LEVERAGE = 1e6  # CBC and HiGHS were seen to lose optima from about 1e10
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nnoa.search.blocks.boxes import Boxes, joined
-from nnoa.search.blocks.groups import among_least, host
+from nnoa.search.blocks.groups import among_least, host, least
 from nnoa.search.blocks.pricing import Blend, Market
 from nnoa.search.context import Search
 from nnoa.search.stores import Stores
@@ -61,16 +61,29 @@ class Settler:
         side = self._sides(boxes, blend, *self._average(boxes, blend, blend.feasible))
         self.parted = cover.present(boxes.setting[side != 0])
         self.boxes = replace(boxes, region=torch.where(side > 0, regions + boxes.group, boxes.region))
-        self._dive(boxes[self._flexible(boxes, side) & cover.within(boxes, blend.feasible)], DEPTH)
+        self._dive(boxes[self._flexible(boxes, side) & cover.within(boxes, blend.feasible)])
 
     def _flexible(self, boxes: Boxes, side: Tensor) -> Tensor:
         loss, layout = self._market.losses(boxes, self.prices), self._layout
         counts = layout.tensor(layout.sizes + FLEXIBLE + 8 * layout.varying_rows)
         return boxes.used | (side != 0) | among_least(loss, self._cover.store(boxes), counts)
 
-    def _dive(self, boxes: Boxes, depth: int) -> None:
-        """Offer the mixture's mean, with more room in the rows until it is a plan. If it falls short of the
-        mixture, try again on each side of it."""
+    def _dive(self, boxes: Boxes) -> None:
+        """Where a mean falls short of its mixture, try again on each side of it: depth first, and the heavier
+        side first. Each store goes its own way, and all take a step at once."""
+        cover, turn = self._cover, boxes.lo.new_zeros(len(boxes))  # a store's lowest go next
+        while len(boxes):
+            store = cover.store(boxes)
+            now = turn == least(turn, store, len(self._blends))[store]
+            (tried, side), deeper = self._try(boxes[now]), (turn[now] / 2).ceil() * 2 - 2
+            torn = cover.within(tried, cover.present(tried.setting[side != 0])) & (deeper >= -2 * DEPTH)
+            heavy, light = torn & (side >= 0), torn & (side <= 0)
+            boxes = joined([boxes[~now], tried[heavy], tried[light]])
+            kept = cover.within(boxes, self._blends < BLENDS)
+            boxes, turn = boxes[kept], torch.cat([turn[~now], deeper[heavy] - 1, deeper[light]])[kept]
+
+    def _try(self, boxes: Boxes) -> tuple[Boxes, Tensor]:
+        """Offer the mixture's mean, with more room in the rows until it is a plan. Gives `_sides` too."""
         market, cover, stores, layout = self._market, self._cover, self._stores, self._layout
         margin, trying = torch.zeros_like(self._rhs), boxes
         going, side = cover.present(boxes.setting), torch.zeros_like(boxes.setting)
@@ -99,10 +112,7 @@ class Settler:
             tight = (excess + noise + inset).clamp(min=0)
             more = torch.where(self._equal, excess, 1.5 * tight + margin * (excess > -2 * noise))
             margin, trying = margin + more.nan_to_num(0, 0, 0), cover.apart(trying, going)[0]
-        torn = cover.present(boxes.setting[side != 0])
-        for chosen in (side >= 0, side <= 0) if depth else ():
-            if (going := torn & (self._blends < BLENDS)).any():
-                self._dive(boxes[chosen & cover.within(boxes, going)], depth - 1)
+        return boxes, side
 
     def _average(self, boxes: Boxes, blend: Blend, asked: np.ndarray) -> tuple[Tensor, Tensor]:
         """Each block's mean point [N, d], and the values there for the stores that are `asked`."""

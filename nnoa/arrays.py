@@ -15,6 +15,12 @@ def ragged(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
+def distinct(numbers: np.ndarray) -> np.ndarray:
+    """In order. NumPy's own hashes them first, which takes many times as long."""
+    ordered = np.sort(numbers, axis=None)
+    return np.r_[ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]]
+
+
 def entries_in(matrix: sp.csr_array, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the stored entries of these rows in turn: each one's place in `rows`, and in the matrix's data."""
     which, place = ragged(np.diff(matrix.indptr)[rows])

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from nnoa.analysis.tape.alike import hashed
-from nnoa.arrays import rows_of
+from nnoa.arrays import distinct, rows_of
 
 MAX_COMPARISONS = 2_000_000  # Folding is a nicety, and is left out beyond this many pairs of supports.
 
@@ -62,7 +62,7 @@ class Partitions:
 
     @property
     def can_refine(self) -> bool:
-        return len(np.unique(self.support)) > len(np.unique(self.component))
+        return len(distinct(self.support)) > len(distinct(self.component))
 
     def refined(self, convex: np.ndarray, concave: np.ndarray) -> np.ndarray:
         """Components, split by support where all their summands are proved to curve the same way."""
@@ -118,7 +118,7 @@ def colour(support: sp.csr_array) -> np.ndarray:
         return np.arange(support.shape[0])
     taken = [0] * support.shape[1]  # for each column, a bit for each colour that uses it
     starts, columns = support.indptr.tolist(), support.indices.tolist()
-    for row in np.unique(rows_of(support)[sharing[support.indices] > 1]).tolist():
+    for row in distinct(rows_of(support)[sharing[support.indices] > 1]).tolist():
         own, used = columns[starts[row] : starts[row + 1]], 0
         for column in own:
             used |= taken[column]

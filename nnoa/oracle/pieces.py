@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nnoa.analysis.curvature import Proof
-from nnoa.arrays import rows_of
+from nnoa.arrays import distinct, rows_of
 from nnoa.modules import checks
 from nnoa.oracle.call import Call
 from nnoa.oracle.grouping import Partitions, all_within, pattern
@@ -200,7 +200,7 @@ class TracedPieces(CallPieces):
 
     def _partition(self) -> tuple[sp.csr_array, Partitions]:
         terms, reach = self._structure.split, self._reach
-        width = len(np.unique(reach.indices))
+        width = len(distinct(reach.indices))
         inputs = pattern(terms.support)
         sizes = np.minimum(inputs @ np.diff(reach.indptr), width)
         check_jacobian(self.call.name, np.minimum(pattern(terms.mix) @ sizes, width).sum())

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from nnoa.arrays import rows_of
+from nnoa.arrays import distinct, rows_of
 from nnoa.errors import ModelError
 from nnoa.graph.split import Split
 from nnoa.modules.kernel import Kernel
@@ -60,7 +60,7 @@ class Recipe:
 
 def dense_recipe(call: Call, reach: sp.csr_array) -> Recipe:
     """Each output as one piece, on every variable that `reach` [k, n] links to an input."""
-    count, columns = call.prepared.layout.size, np.unique(reach.indices)
+    count, columns = call.prepared.layout.size, distinct(reach.indices)
     check_jacobian(call.name, count * len(columns))
     entries = (np.ones(count * len(columns)), np.tile(columns, count), np.arange(count + 1) * len(columns))
     support, outputs = sp.csr_array(entries, shape=(count, reach.shape[1])), np.arange(count)
@@ -86,7 +86,7 @@ def split_recipe(
     output[piece[kept]] = rows_of(split.mix)[kept]
 
     function: Callable[..., Tensor] = split.terms
-    if may_be_direct and len(np.unique(output)) == count:
+    if may_be_direct and len(distinct(output)) == count:
         with_linear = support + abs(split.linear)[output] @ reach if split.linear.nnz else support
         if with_linear.nnz == support.nnz:
             function, weights = call.prepared, selection(output, split.mix.shape[0])

@@ -14,7 +14,6 @@ from nnoa.results.neighbourhood import RADII, Neighbourhood
 MOST_ENTRIES = 5_000_000  # that a result keeps
 USUAL_SLOPES = 40_000  # Further samples are taken only within this many slopes, and this many module rows
 USUAL_ROWS = 120  # or a quarter of those that the search took.
-COHORT_ROWS = 30  # for smooth pieces, where more would cost as much as the search
 KINK = 1e-3  # the least change of slope that is one, as a share
 
 
@@ -156,7 +155,8 @@ def _sample(
     )
     if not len(kept):
         return support, np.empty((0, 0)), np.empty((0, 0)), np.empty((2, 0), bool), kept
-    rows = max(USUAL_ROWS, oracle.module_rows // 4) if stores == 1 or pieces.kinked.any() else COHORT_ROWS
+    # In a cohort more would cost as much as the search, and would add little for smooth pieces.
+    rows = max(USUAL_ROWS, oracle.module_rows // 4) if stores == 1 or pieces.kinked.any() else 0
     affordable = min(stores * USUAL_SLOPES // pieces.support.nnz, rows)
     pairs = 1 if widest == 1 else int(np.clip(affordable // (2 * len(RADII)), 1, 2 * widest))
     directions = np.ones((len(RADII), pairs, len(x)))

@@ -81,9 +81,11 @@ def test_each_store_of_a_nonconvex_batch_gets_its_own_proof(alone):
         assert result.objective == approx(gain.sum().item() - store["fees"] @ result["on"], rel=1e-6)
 
 
-def test_dense_convex_stores_agree_with_enumeration(alone):
+@pytest.mark.parametrize("apart", [False, True])
+def test_dense_convex_stores_agree_with_enumeration(alone, apart):
     def bowl(x, target):
-        return torch.logsumexp(torch.cat([x - target, 2 * (target - x)], -1), -1)
+        whole = torch.logsumexp(torch.cat([x - target, 2 * (target - x)], -1), -1)
+        return whole + (x[..., 0] - x[..., 1]).square() + 0.3 * x[..., 2] if apart else whole
 
     parameters = stores(20)
     results = build(bowl).solve_batch(parameters, workers=1)

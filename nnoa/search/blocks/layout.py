@@ -15,7 +15,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from nnoa.arrays import rows_of
+from nnoa.arrays import distinct, rows_of
 from nnoa.model.form import StandardForm
 from nnoa.oracle.grouping import pattern
 from nnoa.oracle.protocol import Pieces
@@ -95,7 +95,7 @@ def blocks_of(program: Program, pieces: Pieces) -> Blocks | None:
     label = partition(support, program.matrix, width > 0, program.integer)
     ranged = (width > 0) & ~(program.integer & (width < MAX_LISTED))
     dims = int(np.bincount(label[ranged]).max(initial=1))
-    curved = len(np.unique(label[support.indices]))
+    curved = len(distinct(label[support.indices]))
     small = dims <= MAX_DIMS and np.bincount(label[label >= 0]).max() <= MAX_VARIABLES
     return Blocks(label, ranged, curved, dims) if small and curved > 1 else None
 
@@ -199,7 +199,7 @@ class _Tables:
         own[: self._stores], varies = False, moving > 0
         varies[: self._stores] = True
         row, block = np.r_[row, self._store], np.r_[block, np.arange(self._count)]
-        row, block = np.divmod(np.unique(row * self._count + block), self._count)
+        row, block = np.divmod(distinct(row * self._count + block), self._count)
         kinds = ~own & varies, own & (moving > 1), ~own & ~varies, own & (np.diff(curved.indptr) == 0)
         if max(np.bincount(block[kind[row]]).max(initial=0) for kind in kinds[:3]) > MAX_ROWS:
             return None

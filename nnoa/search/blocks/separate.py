@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from nnoa.analysis.tape.evaluate import evaluate
 from nnoa.analysis.tape.layers import Bend
-from nnoa.arrays import rows_of
+from nnoa.arrays import distinct, rows_of
 from nnoa.graph.lowering.circuit import Circuit, Gate, Kind, elements, scaled
 from nnoa.oracle.protocol import Oracle
 from nnoa.search.blocks.partition import common
@@ -84,7 +84,7 @@ def by_circuit(oracle: Oracle, rows: sp.csr_array, label: np.ndarray) -> Separat
         terms = scaled(gate.operands(weights.col), weights.data[:, None])
         reach(weights.row.repeat(terms.shape[1]), terms.ravel())
     weights = _matrix(found, (count, circuit.size))
-    atoms = np.unique(weights.indices[weights.indices > len(label)])
+    atoms = distinct(weights.indices[weights.indices > len(label)])
     if len(fixed := atoms[owner[atoms] == CONSTANT]):  # as for a product whose bounds leave no choice
         tape = oracle.wiring.tape(elements(fixed)).tape
         if any(isinstance(layer, Bend) and layer.curve.jumps for layer in tape.layers):

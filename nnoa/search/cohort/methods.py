@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from nnoa.oracle.evaluator import Evaluator
 from nnoa.oracle.stack import StackedCall
 from nnoa.search.blocks.layout import blocks_of, find_blocks
@@ -16,6 +14,8 @@ from nnoa.search.dense.stacked import StackedFunctions
 from nnoa.search.dense.tree import grow, is_dense
 from nnoa.search.program import Program
 from nnoa.search.splitting import run as splitting
+
+MAX_PIECES = 256  # or outputs, of a store in the tree: each takes a backward pass
 
 
 class Method(NamedTuple):
@@ -31,10 +31,9 @@ def _price_blocks(search: Search, members: Members) -> None:
 
 
 def _suits_tree(program: Program, oracle: Evaluator) -> bool:
-    """Small, boxed, smooth and convex, with outputs that do not come apart."""
+    """Small, boxed, smooth and convex."""
     pieces = oracle.pieces
-    whole = len(pieces.output) == len(np.unique(pieces.output)) == pieces.mix.shape[0]
-    if not whole or pieces.kinked.any() or (program.ub - program.lb > WIDE).any():
+    if max(pieces.mix.shape) > MAX_PIECES or pieces.kinked.any() or (program.ub - program.lb > WIDE).any():
         return False
     return is_dense(program, pieces) and not (program.needs & ~pieces.proved).any()
 

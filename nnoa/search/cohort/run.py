@@ -99,6 +99,7 @@ class _Cohort:
         began, program = shared.clock(), Program.build(form, oracle.pieces, lb, ub)
         self._search = Search(form, program, oracle, whole, session, options, rng, anchors, False)
         self._of_piece = members.of_output[oracle.pieces.output]
+        self._terms = np.bincount(self._of_piece, minlength=len(members))
         self._judge_convexity()
         self._analysis_time = shared.clock() - began
 
@@ -199,7 +200,7 @@ class _Cohort:
             "module_rows": oracle.module_rows + meter.rows // count,
             "module_time": (oracle.module_time + meter.time) / count,
             "analysis_time": self._analysis_time / count,
-            "terms": int((self._of_piece == store).sum()),
+            "terms": int(self._terms[store]),
         }
         return common | self._members.counts[store]
 

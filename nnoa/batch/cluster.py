@@ -7,6 +7,7 @@ import pickle
 import site
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -21,8 +22,10 @@ from nnoa.errors import ModelError
 from nnoa.model.compile import Compiler
 from nnoa.model.form import StandardForm
 from nnoa.options import Options
+from nnoa.search.cohort.pattern import MOST, ON_A_DEVICE
 
-SHARD = 2 * IN_FLIGHT
+SHARD, LARGEST_SHARD = 2 * IN_FLIGHT, MOST * ON_A_DEVICE  # problems
+SHARD_SECONDS = 20.0  # Quick problems go in larger shards, and so in larger cohorts.
 GPU_PARTS = 10_000  # Ray counts a resource in these
 ATTEMPTS_ALONE = 3  # for a problem that is the only one on a worker that dies
 
@@ -43,14 +46,15 @@ def solve_on_ray(
     with connected() as ray:
         gpu_share, room = _resources(ray, first.form, options, workers)
         workers = workers or room
-        size = SHARD if total is None else min(SHARD, math.ceil((total - first.place) / workers))
-        with contextlib.closing(_Dispatcher(ray, compiler, options, gpu_share)) as dispatcher:
+        dispatcher = _Dispatcher(ray, compiler, options, gpu_share)
+        sizes = _Sizes(math.inf if total is None else total - first.place, workers)
+        with contextlib.closing(dispatcher):
             while not stop.is_set():
-                while len(dispatcher.running) < workers and (shard := dispatcher.next_shard(jobs, size)):
+                while len(dispatcher.running) < workers and (shard := dispatcher.next_shard(jobs, sizes)):
                     dispatcher.submit(shard)
                 if not dispatcher.running:
                     return
-                yield from dispatcher.collect()
+                yield from dispatcher.collect(sizes)
 
 
 def _resources(ray: Any, form: StandardForm, options: Options, workers: int | None) -> tuple[float, int]:
@@ -71,10 +75,28 @@ def _resources(ray: Any, form: StandardForm, options: Options, workers: int | No
     return (GPU_PARTS // sharing) / GPU_PARTS, max(1, room(sharing))
 
 
+class _Sizes:
+    """Of shards: by the pace of the last, but so that those still to come keep every worker at work."""
+
+    def __init__(self, problems: float, workers: int) -> None:
+        self._left, self._workers = problems, workers
+        self._least = self._wanted = min(SHARD, problems / workers)
+
+    def take(self) -> int:
+        size = math.ceil(max(self._least, min(self._wanted, self._left / self._workers), 1))
+        self._left -= size
+        return size
+
+    def note(self, problems: int, seconds: float) -> None:
+        self._wanted = min(problems * SHARD_SECONDS / max(seconds, 1e-3), LARGEST_SHARD)
+
+
 @dataclass
 class _Shard:
     jobs: dict[int, Job]  # those that have no outcome yet
     attempt: int = 1
+    done: int = 0
+    began: float = 0.0
 
 
 class _Dispatcher:
@@ -90,17 +112,18 @@ class _Dispatcher:
         self._retries: deque[_Shard] = deque()
         self.running: dict[Any, tuple[_Shard, bool]] = {}  # and whether its model had the sources
 
-    def next_shard(self, jobs: Iterator[Job], size: int) -> _Shard | None:
+    def next_shard(self, jobs: Iterator[Job], sizes: _Sizes) -> _Shard | None:
         if self._retries:
             return self._retries.popleft()
-        taken = {job.place: job for job in itertools.islice(jobs, size)}
+        taken = {job.place: job for job in itertools.islice(jobs, sizes.take())}
         return _Shard(taken) if taken else None
 
     def submit(self, shard: _Shard) -> None:
+        shard.began = time.monotonic()
         parameters = {place: dict(job.form.parameters) for place, job in shard.jobs.items()}
         self.running[self._task.remote(self._model, parameters)] = shard, self._sources_sent
 
-    def collect(self) -> Iterator[Outcome]:
+    def collect(self, sizes: _Sizes) -> Iterator[Outcome]:
         ready, _ = self._ray.wait(list(self.running), timeout=WAKE_SECONDS)
         for stream in ready:
             shard, had_sources = self.running[stream]
@@ -108,11 +131,13 @@ class _Dispatcher:
                 outcome = self._ray.get(next(stream))
             except StopIteration:
                 del self.running[stream]
+                sizes.note(shard.done, time.monotonic() - shard.began)
             except self._ray.exceptions.RayError as error:
                 del self.running[stream]
                 yield from self._recover(shard, error, had_sources)
             else:
                 del shard.jobs[outcome.place]
+                shard.done += 1
                 yield outcome
 
     def close(self) -> None:

@@ -86,3 +86,20 @@ def test_shards_share_a_gpu_so_that_every_core_beside_it_works(nodes, workers, s
     described = SimpleNamespace(nodes=lambda: [*listed, {"Alive": False, "Resources": {"CPU": 9, "GPU": 1}}])
     options = nnoa.options.Options(device="cuda:1")
     assert cluster._resources(described, build()._compile(), options, workers) == (share, shards)
+
+
+def test_shards_grow_with_the_pace_and_shrink_towards_the_end():
+    sizes = cluster._Sizes(3000, 2)
+    assert sizes.take() == 64
+    sizes.note(64, seconds=2.0)
+    assert [sizes.take() for _ in range(8)] == [640, 640, 640, 508, 254, 127, 64, 64]
+    endless = cluster._Sizes(np.inf, 2)
+    endless.note(64, seconds=0.0)
+    assert endless.take() == 2048
+    endless.note(64, seconds=600.0)
+    assert endless.take() == 64 and cluster._Sizes(5, 2).take() == 3
+
+
+def test_cohorts_run_in_shards_of_any_size(ray, monkeypatch):
+    monkeypatch.setattr(cluster, "SHARD", 8)
+    assert_solved(build().solve_batch(stores(50), executor="ray", workers=1), stores(50))

@@ -88,7 +88,7 @@ def assert_true(results, stores, costs, sign=1, rel_gap=1e-4):
 )
 def test_each_store_has_its_own_rows_costs_and_context(alone, kind, dtype, sign, options, seed):
     (problem, costs), stores = build(kind, dtype, sign), draw(10, seed)
-    stores[3]["budget"], stores[5]["budget"] = -1.5, np.inf
+    stores[0]["room"], stores[3]["budget"], stores[5]["budget"] = 0.0, -1.5, np.inf
     results = problem.solve_batch(stores, workers=1, **options)
     assert_true(results, stores, costs, sign, options.get("rel_gap", 1e-4))
     assert [result.status for result in results] == ["optimal"] * 3 + ["infeasible"] + ["optimal"] * 6

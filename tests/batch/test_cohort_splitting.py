@@ -9,6 +9,7 @@ from pytest import approx
 
 import nnoa
 from nnoa.analysis.enclosure import backward
+from nnoa.search.splitting import run, tree
 
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))]
 AXES = {
@@ -117,7 +118,34 @@ def test_bounds_hold_for_stores_that_stop_or_leave(monkeypatch, alone):
     results = problem.solve_batch(stores, workers=1, max_iterations=1, rel_gap=1e-8)
     assert_true(results, stores, costs)
     assert not alone and all(result.bound is not None for result in results)
-    monkeypatch.setattr(nnoa.search.splitting.run, "PATIENCE", 0.0)
+    monkeypatch.setattr(run, "HEAD_START", 0.0)
+    monkeypatch.setattr(run, "PATIENCE", 0.0)
     results = problem.solve_batch(stores, workers=1)
     assert_true(results, stores, costs)
     assert alone and {result.status for result in results} == {"optimal"}
+
+
+@pytest.mark.parametrize("time_limit, leave", [(None, False), (1500, True)])
+def test_a_store_leaves_while_there_is_time_for_other_methods(monkeypatch, alone, time_limit, leave):
+    monkeypatch.setattr(run, "HEAD_START", 0.0)
+    monkeypatch.setattr(run, "PATIENCE", np.inf)
+    monkeypatch.setattr(tree.Tree, "needs", lambda self, asked, *horizon: 1000.0 * asked)
+    (problem, costs), stores = build("continuous"), draw(8, 0)
+    results = problem.solve_batch(stores, workers=1, time_limit=time_limit, max_iterations=2)
+    assert_true(results, stores, costs)
+    assert bool(alone) == leave
+
+
+def test_without_enclosures_the_clock_says_when_a_store_is_judged(monkeypatch, alone):
+    """There are too many points to try, and the work is counted as free until one is reached."""
+    monkeypatch.setattr(run, "HEAD_START", 1e-9)
+    monkeypatch.setattr(nnoa.search.strategy, "NONCONVEX", ())
+    monkeypatch.setattr(tree, "SPLIT", 0.0)
+    monkeypatch.setattr(tree, "SPLIT_CELL", 0.0)
+    problem, rounds, advance = nnoa.Problem(), [], tree.Tree.advance
+    monkeypatch.setattr(tree.Tree, "advance", lambda self: rounds.append(len(self.work)) or advance(self))
+    x = problem.variable("x", 60, 0, 4, integer=True)
+    problem.add(x.sum() <= problem.parameter("budget", 1.0))
+    problem.minimize(nnoa.call(lambda x: x.sin().sum(-1).cos(), x))
+    problem.solve_batch([{"budget": 100 + place} for place in range(8)], workers=1, max_iterations=2)
+    assert 1 <= rounds.count(8) <= 2 and len(alone) == 8

@@ -80,8 +80,12 @@ def split_together(search: Search, stores: Stores) -> None:
     while stores.going.any():
         with np.errstate(all="ignore"):
             tree.advance()
-            needs = tree.needs(stores.going & tree.has_boxes & (tree.work >= HEAD_START), PATIENCE)
-        leaving = ~tree.has_boxes | (tree.work + needs > PATIENCE)
+            elapsed, remaining = np.array([[own.elapsed, own.remaining] for own in stores.trackers]).T
+            spent = tree.work if tree.encloses else np.maximum(tree.work, elapsed)
+            asked = stores.going & tree.has_boxes & (spent >= HEAD_START)
+            needs = tree.needs(asked, PATIENCE)
+        # Under a time limit, a proof that may not close must leave time for the local search.
+        leaving = ~tree.has_boxes | (asked & (needs > np.minimum(PATIENCE - spent, remaining / 2)))
         due = leaving | _is_due(tree.work, recorded)
         recorded[due] = tree.work[due]
         stores.report(tree.bounds, "splitting", due)

@@ -11,7 +11,6 @@ from torch import nn
 
 import nnoa
 from nnoa.modules import prepare
-from nnoa.search.cohort import run as cohort
 from nnoa.search.splitting.tree import Tree
 from tests.devices import stand_in
 from tests.devices.stand_in import DEVICE, counts
@@ -236,7 +235,6 @@ def test_a_cohort_is_split_together(request, monkeypatch, place, has_float64):
         return net(3 * x + context[..., :1])[..., 0] * context[..., 1] + torch.sin(3 * x.sum(-1)) / 2
 
     net, problem, totals, advance = network(2, nn.Tanh), nnoa.Problem(), [], Tree.advance
-    monkeypatch.setattr(cohort, "MORE_GLANCES", 30)  # A store that no chord refutes goes on alone.
     monkeypatch.setattr(Tree, "advance", lambda tree: counts.update(rounds=1) or advance(tree))
     x, placed = problem.variable("x", 2, lb=-2, ub=2, integer=[True, False]), place(net)
     problem.add(x.sum() <= 1.5)

@@ -181,3 +181,18 @@ def test_a_tiny_slope_on_a_huge_unbounded_column_proves_no_bound(build):
     # The tangent of log(x) at 1e10, under which y has no maximum.
     master = build([0, -1], [1e10, -INF], INF, rows=[[-1e-10, 1]], hi=np.log(1e10) - 1)
     assert master.solve_lp().bound == -INF
+
+
+@pytest.mark.parametrize("faint", [1e-9, 1e-13, 1e-16])
+def test_faint_entries_lose_no_optimum(build, faint):
+    """The lowest of many planes over 12 flags, with specks where rounding has missed a zero."""
+    flags = (np.arange(2**12)[:, None] >> np.arange(12)) & 1
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        slopes, levels = rng.normal(size=(2, 50, 12)), rng.normal(size=50)
+        slopes = np.where(slopes[0] > -0.3, slopes[1], faint * slopes[1] * (slopes[0] < -1.4))
+        optimum = (levels - flags @ slopes.T).max(1).min()
+        whole, rows = np.arange(13) < 12, np.c_[slopes, np.ones(50)]
+        master = build(~whole, np.where(whole, 0, -20), np.where(whole, 1, 20), whole, rows, levels)
+        found = master.solve_milp(Settings())
+        assert (found.objective, found.bound) == pytest.approx((optimum, optimum), abs=1e-5)

@@ -58,6 +58,7 @@ LP_METHODS = 3
 # "cuts off" misses these. Lift-and-project aborts the process on a free column.
 _CUTS_LEFT_ON = "lift", "reduce2", "GMI", "zeroHalf", "twoMir", "implied", "oddwheel", "probing"
 _INFINITY = sys.float_info.max
+_FAINT = 1e-6
 _INCREMENT = 1e-9  # CBC prunes what is not this much better than its incumbent; its default is 1e-4
 
 
@@ -178,7 +179,7 @@ def branch_and_bound(model: Model, settings: Settings, seed: int, threads: int) 
         for column in np.flatnonzero(model.integer).tolist():
             cbc.Cbc_setInteger(milp, column)
         _configure(milp, settings, seed, threads)
-        _set(milp, _strategy(settings, has_big_m(model)))
+        _set(milp, _strategy(settings, has_big_m(model)) | _numerics(model))
         cbc.Cbc_setProgressCallback(milp, _on_progress, handle)
         cbc.Cbc_solve(milp)
         return _claim(milp, model, settings, progress)
@@ -232,6 +233,16 @@ def _strategy(settings: Settings, big_m: bool) -> dict[str, object]:
     if settings.heuristics and settings.cutoff == np.inf:  # no point is known yet
         parameters["DivingCoefficient"] = "on"
     return parameters
+
+
+def _numerics(model: Model) -> dict[str, object]:
+    """Clp scales by geometric means, so a few faint entries make it lose the optimum more often than not.
+
+    The model comes scaled, and only big-M rows do better with more. The default tolerance of 1e-7 also
+    loses optima, along wide columns.
+    """
+    helps = has_big_m(model) and np.abs(model.rows.values).min() >= _FAINT
+    return {"dualTolerance": 1e-9} | ({} if helps else {"scaling": "off"})
 
 
 def _claim(milp: Any, model: Model, settings: Settings, progress: _Progress) -> MilpClaim:

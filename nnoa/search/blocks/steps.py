@@ -45,6 +45,7 @@ class Steps:
     def run(self) -> Iterator[np.ndarray]:
         """Yields the bounds after each round."""
         stores = self._stores
+        stores.going &= self._layout.sizes > 0  # One with no free variable has nothing to price.
         self._boxes = self._cover.first_boxes()
         self._bound = np.where(self._empty(), inf, -inf)
         if not self._open().any():

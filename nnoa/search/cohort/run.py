@@ -29,7 +29,7 @@ from nnoa.search.tighten import tighten
 from nnoa.search.tolerances import Tolerances, output_sizes
 from nnoa.search.tracker import HeadStart, Stop, Tracker
 
-MORE_GLANCES = 3  # while some stores are refuted and others not
+GLANCES, MOST_GLANCES = 4, 30  # before the proof and in all, while some stores are refuted and others not
 
 
 def solve_together(
@@ -114,6 +114,8 @@ class _Cohort:
         except (Stop, KeyboardInterrupt) as reason:
             cause = reason if isinstance(reason, Stop) else Stop(Status.INTERRUPTED, "Ctrl-C")
             members.stops |= dict.fromkeys(np.flatnonzero(members.going).tolist(), cause)
+        for store in members.stops:  # which may take up a near miss, and so comes before the check
+            members.trackers[store].settle(cut_short=True)
         points, outputs = self._plans()
         disputed, over = self._confirm(points, outputs)
         trusted = (
@@ -130,10 +132,8 @@ class _Cohort:
         for store in np.flatnonzero(trusted).tolist():
             tracker, stop, state = members.trackers[store], members.stops.get(store), self._states[store]
             counts = self._counts(store, first=store == trusted.argmax())
-            if stop is not None or (
-                tracker.closed and tracker.best and state != "unknown" and not over[store]
-            ):
-                tracker.settle(cut_short=stop is not None)
+            proved = tracker.closed and state != "unknown"
+            if (stop is not None or (proved and tracker.best)) and not (tracker.best and over[store]):
                 own = near[store] if tracker.best else "the solve found no plan"
                 found[store] = verdict.conclude(
                     members.forms[store], tracker, stop, state, self._culprits[store], counts, own
@@ -152,15 +152,20 @@ class _Cohort:
         program, count, oracle = self._search.program, len(self._members), self._oracle
         groups = self._of_piece, self._members.of_variable
         glance = partial(glance_at_each, oracle, program.needs, program.lb, program.ub, self._search.rng)
-        culprit = glance(*groups, count)
-        for _ in range(MORE_GLANCES):
-            if 0 < (culprit < 0).sum() < count:
-                culprit = np.where(culprit < 0, glance(*groups, count), culprit)
-        self._states = np.where(culprit < 0, "proved", "violated").tolist()
+        culprit, unproved = glance(*groups, count), np.full(count, -1)
+
+        def look_again(times: int, doubted: np.ndarray | bool) -> None:
+            for _ in range(times):
+                if (culprit >= 0).any() and (doubted & (culprit < 0)).any():
+                    np.copyto(culprit, glance(*groups, count), where=culprit < 0)
+
+        look_again(GLANCES - 1, True)
         if (culprit < 0).any():
-            for piece in np.flatnonzero((program.needs & ~oracle.pieces.proved).any(0)):
-                if culprit[store := self._of_piece[piece]] < 0:
-                    culprit[store], self._states[store] = piece, "unknown"
+            pieces = np.flatnonzero((program.needs & ~oracle.pieces.proved).any(0))[::-1]
+            unproved[self._of_piece[pieces]] = pieces
+        look_again(MOST_GLANCES - GLANCES, unproved >= 0)
+        self._states = np.select([culprit >= 0, unproved >= 0], ["violated", "unknown"], "proved").tolist()
+        culprit = np.where(culprit < 0, unproved, culprit)
         self._culprits = [
             None if piece < 0 else int(places.searchsorted(oracle.pieces.output[piece]))
             for piece, places in zip(culprit, self._members.outputs, strict=True)

@@ -2,6 +2,7 @@
 
 convex     small problems that share an input-convex network of a million weights
 ordinary   the same problems on a tanh network of that size, which is not convex
+splitting  the same problems on a tanh network of width 32, which is small enough to prove
 promotion  10 products with 3 mechanics on `PromotionResponse`, with a context and a budget for each store
 retail     50 products on a ReLU demand network, with traits and a budget for each store; rel_gap=1e-3
 scaling    time and memory for 1,000 and 10,000 problems read from a generator
@@ -142,12 +143,11 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "convex": Family(partial(network_problem, 1000, True), 256, 32, 128),
-    "ordinary": Family(partial(network_problem, 1000, False), 4, 2, 2),
-    "splitting": Family(partial(network_problem, 32, False), 256, 32, 128),
-    "splitting64": Family(partial(network_problem, 64, False), 256, 32, 128),
-    "promotion": Family(promotion_problem, 256, 32, 128),
-    "retail": Family(retail_problem, 1000, 32, 65, 1e-3),
+    "convex": Family(partial(network_problem, 1000, True), 256, 32, 256),
+    "ordinary": Family(partial(network_problem, 1000, False), 16, 4, 8),
+    "splitting": Family(partial(network_problem, 32, False), 256, 32, 256, 1e-3),
+    "promotion": Family(promotion_problem, 256, 32, 256),
+    "retail": Family(retail_problem, 1000, 32, 128, 1e-3),
 }
 
 

@@ -8,22 +8,10 @@ import torch
 from pytest import approx
 
 import nnoa
-from nnoa.batch import table
 from nnoa.search.cohort import pattern
+from nnoa.search.cohort import run as cohort
+from nnoa.search.splitting import run as splitting
 from tests.batch.stores import assert_solved, build, stores
-
-
-@pytest.fixture
-def alone(monkeypatch):
-    """The budgets of the stores that needed a solve of their own."""
-    budgets, solve = [], table.solve
-
-    def noting(form, *args, **kwargs):
-        budgets.append(float(form.parameters["budget"]))
-        return solve(form, *args, **kwargs)
-
-    monkeypatch.setattr(table, "solve", noting)
-    return budgets
 
 
 class Waves(torch.nn.Module):
@@ -215,3 +203,40 @@ def test_a_generator_is_read_a_few_cohorts_ahead(monkeypatch, tmp_path):
 
     assert_solved(build().solve_batch(reading(), workers=1, checkpoint=tmp_path), stores(120))
     assert max(ahead) <= 48
+
+
+def test_a_store_with_no_choice_holds_up_no_other(alone):
+    problem = nnoa.Problem()
+    x = problem.variable("x", 3, 0, 4, integer=True)
+    problem.add(x.sum() <= problem.parameter("budget", 1.0))
+    problem.maximize(nnoa.call(lambda x: torch.sin(2 * x) + x, x).sum())
+    budgets, grid = [3, 4, 5, 0, 6, 7, 8, 9], np.array(list(itertools.product(range(5), repeat=3)))
+    results = problem.solve_batch([{"budget": budget} for budget in budgets], workers=1)
+    best = [(np.sin(2 * grid) + grid).sum(1)[grid.sum(1) <= budget].max() for budget in budgets]
+    assert [result.objective for result in results] == approx(best) and set(alone) <= {0}
+
+
+def test_a_near_miss_that_a_limit_lets_through_is_checked_too(monkeypatch, alone):
+    """The row is so small that plans are held to less than `feasibility_tol`, until the search stops."""
+    monkeypatch.setattr(splitting, "HEAD_START", 0.0)  # so that the first round is an iteration
+    checked, confirm = [], cohort._Cohort._confirm
+    monkeypatch.setattr(
+        cohort._Cohort,
+        "_confirm",
+        lambda self, x, y: checked.extend(x[0].reshape(-1, 3)) or confirm(self, x, y),
+    )
+
+    def respond(x, y):
+        return torch.sin(x[:, 0] * x[:, 1] + 9 * y) + y * (x[:, 0] > 0.5), torch.cos(x.sum(-1) * y + x[:, 0])
+
+    problem = nnoa.Problem()
+    x, y = problem.variable("x", 2, -4, 4, integer=True), problem.variable("y", lb=0, ub=1)
+    cost, level = nnoa.call(respond, x, y)
+    problem.add(1e-7 * level == 1e-7 * problem.parameter("budget", 1.0))
+    problem.minimize(cost)
+    parameters = [{"budget": budget} for budget in np.linspace(-0.9, 0.9, 16)]
+    results = problem.solve_batch(parameters, workers=1, max_iterations=1)
+    stopped = [
+        (result.x, x) for result, x in zip(results, checked, strict=True) if result.objective is not None
+    ]
+    assert stopped and not alone and all(np.array_equal(*pair) for pair in stopped)

@@ -16,6 +16,7 @@ from nnoa.search.program import Program
 from nnoa.search.splitting import run as splitting
 
 MAX_PIECES = 256  # or outputs, of a store in the tree: each takes a backward pass
+MAX_PRODUCTS = 200_000  # in one row of a store's modules. With more, one store's boxes keep a CPU busy
 
 
 class Method(NamedTuple):
@@ -51,7 +52,11 @@ def _suits_splitting(program: Program, oracle: Evaluator) -> bool:
     """Small and boxed, and not convex, which has quicker methods."""
     if not splitting.suits(program) or (program.ub - program.lb > WIDE).any():
         return False
-    return bool((program.needs & ~oracle.pieces.proved).any())
+    if not (program.needs & ~oracle.pieces.proved).any():
+        return False
+    wiring = oracle.wiring
+    products = sum(gate.size * gate.rows.shape[-1] for gate in wiring.circuit.gates)
+    return products <= MAX_PRODUCTS or wiring.device.type != "cpu"
 
 
 METHODS = (

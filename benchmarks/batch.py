@@ -11,6 +11,7 @@ scaling    time and memory for 1,000 and 10,000 problems read from a generator
 import argparse
 import gc
 import json
+import multiprocessing
 import pickle
 import subprocess
 import sys
@@ -88,7 +89,8 @@ def promotion_problem() -> tuple[nnoa.Problem, Stores]:
     problem.add(discount <= 0.4 * run)
     problem.add(discount >= 0.05 * run)
     problem.add(run.sum() <= PRODUCTS // 2)
-    problem.add(nnoa.call(response.spend, discount, context, price).sum() <= problem.parameter("budget", 1.0))
+    spend = nnoa.call(response.spend, discount, context, price)
+    problem.add(spend.sum() <= problem.parameter("budget", 1.0), name="budget")
     problem.maximize((nnoa.call(response.profit, discount, context, price, 5.0) - fees * run).sum())
 
     def stores(count: int) -> Iterator[dict[str, Any]]:
@@ -119,7 +121,7 @@ def retail_problem(n: int = 50) -> tuple[nnoa.Problem, Stores]:
     problem.add(promoted.reshape(-1, 10).sum(axis=1) <= 3)
     problem.add(discount <= DEEPEST * promoted)
     problem.add(discount >= SHALLOWEST * promoted)
-    problem.add(spend.sum() <= problem.parameter("budget", 1.0))
+    problem.add(spend.sum() <= problem.parameter("budget", 1.0), name="budget")
     problem.maximize(profit.sum() - (mechanic @ FEES).sum())
     turnover = float(sales.usual @ sales.price)
 
@@ -268,7 +270,12 @@ def main() -> None:
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no part {unknown.pop()!r}; choose from {', '.join(parts)}")
     for name in arguments.parts or parts:
-        parts[name](arguments)
+        # A profile leaves gigabytes behind, which would slow the next part's forks.
+        process = multiprocessing.get_context("spawn").Process(target=parts[name], args=(arguments,))
+        process.start()
+        process.join()
+        if process.exitcode:
+            sys.exit(f"{name} failed")
 
 
 if __name__ == "__main__":

@@ -61,11 +61,12 @@ class Members(Stores):
 
     def checkpoint(self) -> None:
         """A store that is out of time while others are not waits for the end of the round."""
-        self.charge(self.going)
         if self._stop.is_set():
             raise Stop(Status.INTERRUPTED)
-        if (self._seconds[self.going] >= self._limit).all():
-            raise Stop(Status.TIME_LIMIT)
+        if self._limit < np.inf:
+            self.charge(self.going)
+            if (self._seconds[self.going] >= self._limit).all():
+                raise Stop(Status.TIME_LIMIT)
 
     def open(self, oracle: Oracle, whole: Tracker, filler: np.ndarray) -> None:
         """Before any offer. `whole` is of all stores, and `filler` [n] stands in for those with no point."""

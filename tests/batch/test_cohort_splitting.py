@@ -149,3 +149,17 @@ def test_without_enclosures_the_clock_says_when_a_store_is_judged(monkeypatch, a
     problem.minimize(nnoa.call(lambda x: x.sin().sum(-1).cos(), x))
     problem.solve_batch([{"budget": 100 + place} for place in range(8)], workers=1, max_iterations=2)
     assert 1 <= rounds.count(8) <= 2 and len(alone) == 8
+
+
+def test_ctrl_c_ends_a_cohort_within_a_round(monkeypatch):
+    rounds, advance = [], tree.Tree.advance
+
+    def interrupted(self):
+        advance(self)
+        rounds.append(self._stores._stop.set())
+
+    monkeypatch.setattr(tree.Tree, "advance", interrupted)
+    (problem, costs), stores = build("continuous"), draw(12, 0)
+    results = problem.solve_batch(stores, workers=1)
+    assert len(rounds) == 1 and "interrupted" in {result.status for result in results}
+    assert_true(results, stores, costs)

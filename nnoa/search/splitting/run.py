@@ -78,6 +78,7 @@ def split_together(search: Search, stores: Stores) -> None:
         return
     recorded = np.zeros(len(stores))
     while stores.going.any():
+        stores.checkpoint()
         with np.errstate(all="ignore"):
             tree.advance()
             elapsed, remaining = np.array([[own.elapsed, own.remaining] for own in stores.trackers]).T

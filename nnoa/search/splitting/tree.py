@@ -171,6 +171,8 @@ class Tree:
         parts = [boxes[chunk] for chunk in np.array_split(rows, max(len(rows) // size, 1))]
         offers, most = [], OFFERED if self._stores.thorough else 1
         for part in parts:
+            if offers:
+                self._stores.checkpoint()
             w, store = self._bounder.bound(part, self._cutoffs, self._stores.thorough)
             w = statement.rounded(w)
             chosen = plans.worth_offering(statement, w, store, self._values - self._gain, most)

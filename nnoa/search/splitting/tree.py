@@ -169,7 +169,7 @@ class Tree:
         size *= 1 if statement.tape.device.type == "cpu" else ON_A_DEVICE
         (rows,) = (~few).nonzero()
         parts = [boxes[chunk] for chunk in np.array_split(rows, max(len(rows) // size, 1))]
-        offers, most = [], OFFERED if self._stores.thorough else 1
+        offers, most = list[tuple[np.ndarray, np.ndarray]](), OFFERED if self._stores.thorough else 1
         for part in parts:
             if offers:
                 self._stores.checkpoint()

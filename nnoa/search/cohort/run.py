@@ -132,8 +132,11 @@ class _Cohort:
         for store in np.flatnonzero(trusted).tolist():
             tracker, stop, state = members.trackers[store], members.stops.get(store), self._states[store]
             counts = self._counts(store, first=store == trusted.argmax())
-            proved = tracker.closed and state != "unknown"
-            if (stop is not None or (proved and tracker.best)) and not (tracker.best and over[store]):
+            if tracker.best is None:
+                ended = stop is not None
+            else:
+                ended = not over[store] and (stop is not None or (tracker.closed and state != "unknown"))
+            if ended:
                 own = near[store] if tracker.best else "the solve found no plan"
                 found[store] = verdict.conclude(
                     members.forms[store], tracker, stop, state, self._culprits[store], counts, own

@@ -15,6 +15,11 @@ def ragged(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
+def ranks(group: np.ndarray) -> np.ndarray:
+    """Each member's place in its group. The groups must be in order."""
+    return np.arange(len(group)) - group.searchsorted(group)
+
+
 def distinct(numbers: np.ndarray) -> np.ndarray:
     """In order. NumPy's own hashes them first, which takes many times as long."""
     ordered = np.sort(numbers, axis=None)
@@ -40,6 +45,12 @@ def kept(matrix: sp.csr_array, entries: np.ndarray) -> sp.csr_array:
 def by_sign(matrix: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:
     """The positive entries and the negative ones, with no stored zero to meet an infinity."""
     return kept(matrix, matrix.data > 0), kept(matrix, matrix.data < 0)
+
+
+def extent(matrix: sp.csr_array, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[..., rows]: the least and the greatest of each row over a box [n], or over boxes [S, n]."""
+    rising, falling = by_sign(matrix)
+    return (rising @ lb.T + falling @ ub.T).T, (rising @ ub.T + falling @ lb.T).T
 
 
 def scale_rows(matrix: sp.csr_array, factors: np.ndarray) -> sp.csr_array:

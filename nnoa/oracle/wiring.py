@@ -8,6 +8,7 @@ import torch
 
 from nnoa.analysis.enclosure.forward import enclose
 from nnoa.analysis.tape.build import Instances, build_tapes
+from nnoa.arrays import extent
 from nnoa.graph.lowering.circuit import VALUE, Circuit, Gate, Kind, constants, elements, scaled
 from nnoa.graph.lowering.lower import lower
 from nnoa.modules.prepare import WITHOUT_FLOAT64
@@ -83,11 +84,8 @@ class Wiring:
 
     def ranges(self, found: Instances, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest of a `tape`'s values over a box of the variables, from one enclosure."""
-        tape, matrix = found.tape, self.matrix_of(found.inputs[0])
-        rising, falling = matrix.multiply(matrix > 0), matrix.multiply(matrix < 0)
-        for side in rising, falling:
-            side.eliminate_zeros()
-        lo, hi = (tape.tensor(rising @ a + falling @ b)[None] for a, b in ((lb, ub), (ub, lb)))
+        tape = found.tape
+        lo, hi = (tape.tensor(end)[None] for end in extent(self.matrix_of(found.inputs[0]), lb, ub))
         affordable = lo.shape[1] * tape.widest <= 10_000_000
         enclosure = enclose(tape, lo, hi, free=torch.arange(lo.shape[1] * affordable, device=tape.device))
         return enclosure.lo[0].cpu().double().numpy(), enclosure.hi[0].cpu().double().numpy()

@@ -15,13 +15,13 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from nnoa.arrays import distinct, rows_of
+from nnoa.arrays import distinct, ranks, rows_of
 from nnoa.model.form import StandardForm
 from nnoa.oracle.grouping import pattern
 from nnoa.oracle.protocol import Pieces
 from nnoa.search.blocks import separate
 from nnoa.search.blocks.finite import finite_box
-from nnoa.search.blocks.partition import Settings, common, list_settings, partition, ranks
+from nnoa.search.blocks.partition import Settings, common, list_settings, partition
 from nnoa.search.blocks.responses import Responses, Samples, Tapes
 from nnoa.search.context import Search
 from nnoa.search.program import Program

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from nnoa.arrays import rows_of
+from nnoa.arrays import ranks, rows_of
 from nnoa.oracle.grouping import pattern
 
 MAX_FLAGS = 32  # that one row may bring into a block
@@ -46,11 +46,6 @@ def common(group: np.ndarray, label: np.ndarray, count: int) -> np.ndarray:
     found[group] = label
     found[group[found[group] != label]] = -1
     return found
-
-
-def ranks(group: np.ndarray) -> np.ndarray:
-    """Each member's place in its group. The groups must be in order."""
-    return np.arange(len(group)) - group.searchsorted(group)
 
 
 class Settings(NamedTuple):

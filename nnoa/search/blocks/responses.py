@@ -13,8 +13,8 @@ from nnoa.analysis.enclosure.protocol import Enclosure, Plane
 from nnoa.analysis.enclosure.steps import STEPS, sweep_with_steps
 from nnoa.analysis.tape.evaluate import evaluate
 from nnoa.analysis.tape.layers import Bend, Tape
+from nnoa.arrays import ranks
 from nnoa.oracle.wiring import Wiring
-from nnoa.search.blocks.partition import ranks
 
 ENTRIES = 250_000  # in one layer of a batch of points
 POINT_ENTRIES = 10_000_000  # in a batch of whole points

@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
+from nnoa.arrays import ranks
 from nnoa.master.session import Session
 from nnoa.model.form import StandardForm
 from nnoa.modules.kernel import Meter
 from nnoa.options import Options
 from nnoa.oracle.protocol import Oracle
 from nnoa.results.result import Status
-from nnoa.search.blocks.partition import ranks
 from nnoa.search.stores import Stores
 from nnoa.search.tracker import Stop, Tracker
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnoa.search.blocks.partition import ranks
+from nnoa.arrays import ranks
 from nnoa.search.dense.sqp import Iterates
 
 

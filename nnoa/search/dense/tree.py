@@ -7,9 +7,9 @@ as soon as its dual bound reaches the cutoff.
 
 import numpy as np
 
+from nnoa.arrays import ranks
 from nnoa.oracle.protocol import Pieces
 from nnoa.search import techniques
-from nnoa.search.blocks.partition import ranks
 from nnoa.search.context import Search
 from nnoa.search.dense import sqp
 from nnoa.search.dense.duality import minorant, proved_empty, tighten_integers

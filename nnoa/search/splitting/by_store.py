@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from nnoa.arrays import ranks
+
 
 def own(table: np.ndarray, store: np.ndarray) -> np.ndarray:
     """Each row's entry of a table [S, ...]. One of [1, ...] is every store's, and broadcasts."""
@@ -23,5 +25,5 @@ def leading(rows: np.ndarray, store: np.ndarray, counts: np.ndarray) -> np.ndarr
         return rows[: counts[0]]
     order = store[rows].argsort(kind="stable")
     owner, kept = store[rows[order]], np.empty(len(rows), bool)
-    kept[order] = np.arange(len(rows)) - owner.searchsorted(np.arange(len(counts)))[owner] < counts[owner]
+    kept[order] = ranks(owner) < counts[owner]
     return rows[kept]

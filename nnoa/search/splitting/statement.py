@@ -18,6 +18,7 @@ from torch import Tensor
 from nnoa.analysis.tape.build import Instances
 from nnoa.analysis.tape.layers import Bend, Tape
 from nnoa.analysis.tape.writer import shared
+from nnoa.arrays import extent
 from nnoa.oracle.grouping import distinct_rows
 from nnoa.search.context import Search
 from nnoa.search.splitting.by_store import own
@@ -213,11 +214,3 @@ def _folded(rows: sp.csr_array, count: int) -> sp.csr_array:
     """Rows that are each of one of so many stores, over that store's variables alone."""
     width = rows.shape[1] // count
     return sp.csr_array((rows.data, rows.indices % max(width, 1), rows.indptr), (rows.shape[0], width))
-
-
-def extent(matrix: sp.csr_array, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """[S, rows]: the least and the greatest of each row over boxes [S, n]."""
-    rising, falling = matrix.multiply(matrix > 0), matrix.multiply(matrix < 0)
-    for side in rising, falling:
-        side.eliminate_zeros()
-    return (rising @ lb.T + falling @ ub.T).T, (rising @ ub.T + falling @ lb.T).T

@@ -11,6 +11,7 @@ from scipy.optimize import LinearConstraint, milp
 import nnoa
 from nnoa.search import strategy
 from nnoa.search.blocks.run import BLOCKS
+from tests.hard_cases.test_as_given import Revenue
 
 GRID = np.linspace(0, 1, 201)
 
@@ -181,15 +182,6 @@ def test_blocks_of_two_variables_keep_their_own_rows():
 
 
 def test_price_points_on_float32_thresholds_are_valued_by_the_module():
-    class Revenue(torch.nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.register_buffer("tiers", torch.tensor([0.1, 0.2, 0.3]))
-            self.register_buffer("lift", torch.tensor([20.0, 30, 5]))
-
-        def forward(self, d):
-            return (1 - d) * (100 + (d[..., None] >= self.tiers).to(d.dtype) @ self.lift)
-
     levels, problem = np.arange(8) / 20, nnoa.Problem()
     discount = problem.choice("discount", levels.tolist(), 30) @ levels
     problem.add(discount.sum() <= 2.05)
